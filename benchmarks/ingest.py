@@ -23,10 +23,11 @@ from emberline_core.machine import cores
 from emberline_core.progress import silent
 from emberline_server.formats import text
 from emberline_server.formats.exomol_tables import TRANS_COLUMNS, States
+from emberline_server.formats.ingest import Parser, ingest
 from emberline_server.formats.par import ParReader
 from emberline_server.formats.unpacking import BLOCK_BYTES
 from emberline_server.store.files import HeldFile
-from emberline_server.store.line_store import LineStore, Parser
+from emberline_server.store.line_store import LineStore
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.processes import run_measured
@@ -67,9 +68,9 @@ def read(path: Path, parse: Parser) -> int:
     return sum(rows.shape[1] for _, rows, _ in text.parsed(held(path), parse))
 
 
-def ingest(path: Path, columns: list[str], parse: Parser) -> int:
+def stored(path: Path, columns: list[str], parse: Parser) -> int:
     with tempfile.TemporaryDirectory() as store:
-        return LineStore(Path(store)).ingest(held(path), [], columns, parse, silent).length
+        return ingest(LineStore(Path(store)), held(path), [], columns, parse, silent).length
 
 
 def show(times: dict[str, float], rows: int) -> None:
@@ -89,7 +90,7 @@ def par(folder: Path, options: argparse.Namespace) -> None:
     assert counted == read(path, reader) == rows
     work = {
         "Emberline, reading": lambda: read(path, reader),
-        "Emberline, reading, sorting and storing": lambda: ingest(path, reader.columns, reader),
+        "Emberline, reading, sorting and storing": lambda: stored(path, reader.columns, reader),
     }
     show(peer | best_times(work, options.repeats), rows)
 
@@ -120,7 +121,7 @@ def time_trans(dataset: Path, options: argparse.Namespace) -> None:
     work = {
         "parallel decompression alone": decompress,
         "reading": lambda: read(path, states.parse_transitions),
-        "reading, sorting and storing": lambda: ingest(path, list(TRANS_COLUMNS), states.parse_transitions),
+        "reading, sorting and storing": lambda: stored(path, list(TRANS_COLUMNS), states.parse_transitions),
     }
     show(best_times(work, options.repeats), rows)
 

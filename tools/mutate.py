@@ -32,13 +32,13 @@ FAULTS = {
         "a cut-off one point late": ("points < place.stop[line]", "points <= place.stop[line]")
     },
     (f"{OPACITY}/modit_block.py", LINES): {"no boxes under MODIT": ("total + (last - before)", "total")},
-    (f"{OPACITY}/table.py", "tests/server/test_compute.py"): {
+    (f"{OPACITY}/table.py", "tests/server/compute/test_compute.py"): {
         "a table one row off": ("- (intervals + 3)", "- (intervals + 2)")
     },
-    ("shared/emberline_core/cia.py", "tests/server/test_cia_files.py"): {
+    ("shared/emberline_core/cia.py", "tests/server/sources/test_cia_files.py"): {
         "CIA's weights swapped": ("(1 - fraction, fraction)", "(fraction, 1 - fraction)")
     },
-    ("server/emberline_server/formats/exomol_tables.py", "tests/server/test_exomol_files.py"): {
+    ("server/emberline_server/formats/exomol_tables.py", "tests/server/sources/test_exomol_files.py"): {
         "the lower state's degeneracy": ("degeneracy[upper]", "degeneracy[lower]")
     },
     (f"{MODEL}/atmosphere.py", ATMOSPHERE): {

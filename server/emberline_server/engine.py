@@ -1,7 +1,6 @@
 """The service's heart: a request goes in, and the id of its product comes out."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -25,16 +24,16 @@ from emberline_core.requests import (
 from emberline_core.settings import Settings
 from emberline_server import compute
 from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
-from emberline_server.continuum import cia_product
-from emberline_server.download.downloader import Downloader
-from emberline_server.selection.stream import MergedStream
+from emberline_server.conversion.stream import MergedStream
+from emberline_server.selection.continuum import cia_product
+from emberline_server.selection.subset import SELECTION_VERSION, select, temperatures_of
 from emberline_server.sources import directory, schemes
-from emberline_server.sources.base import Origin, Workspace
+from emberline_server.sources.base import Origin, Workspace, open_workspace
 from emberline_server.store.disk import disk_errors, now
-from emberline_server.store.files import DamagedFileError, FileStore
-from emberline_server.store.line_store import LINE_STORE_VERSION, LineStore
-from emberline_server.store.products import ProductStore, RequestIndex, open_products
-from emberline_server.subset import SELECTION_VERSION, select, temperatures_of
+from emberline_server.store.files import FileStore
+from emberline_server.store.line_store import LINE_STORE_VERSION
+from emberline_server.store.location import open_products
+from emberline_server.store.products import ProductStore, RequestIndex
 
 MAX_LINES = 20_000_000  # in a `lines` product, which is held in memory whole
 
@@ -68,7 +67,7 @@ class Engine:
     def adopt(self, paths: Sequence[Path]) -> list[str]:
         """Hold files fetched by hand in place of the sites' own. Returns the names that a site has."""
         known = [path for path in paths if directory.is_upstream_name(path.name)]
-        with self.workspace() as workspace:
+        with open_workspace(self.settings) as workspace:
             for path in known:
                 if workspace.downloader.adopt(path):
                     self._index.forget(schemes.UPSTREAM)
@@ -86,7 +85,7 @@ class Engine:
         with disk_errors(self.settings.home):
             if identity := self.held(request):
                 return identity
-        with self.workspace(progress, request.refresh) as workspace:
+        with open_workspace(self.settings, progress, request.refresh) as workspace:
             if isinstance(request, CiaRequest):
                 table = schemes.open_cia(workspace, request.source)
                 identity = self._ensure(
@@ -97,23 +96,6 @@ class Engine:
             if not workspace.downloader.provisional:
                 self._index.add(request, identity)
             return identity
-
-    @contextmanager
-    def workspace(self, progress: Progress = silent, refresh: bool = False) -> Iterator[Workspace]:
-        """The stores and a downloader, for one piece of work."""
-        downloader = Downloader(self.settings, self.files, progress, refresh)
-        try:
-            with disk_errors(self.settings.home):
-                yield Workspace(self.files, LineStore(self.settings.home / "lines"), downloader, progress)
-        except DamagedFileError as error:
-            if downloader.forget(error.file):
-                remedy = (
-                    "That copy is discarded. Try again, or fetch the file by hand and run `emberline import`."
-                )
-                raise DamagedFileError(error.file, error.problem, remedy) from error
-            raise
-        finally:
-            downloader.close()
 
     def _ensure(self, request: Request, origin: Origin, make: Callable[[str], Product]) -> str:
         identity = digest([request.key(), origin.identity(), _VERSIONS])[:32]

@@ -13,7 +13,7 @@ from emberline.fit.diagnostics import SegmentFit
 from emberline.fit.segment import Prediction
 from emberline.model.composition import is_other_molecule
 from emberline_core.settings import Settings
-from emberline_server.upkeep import Upkeep
+from emberline_server.store.upkeep import Upkeep
 from support.synthetic import as_bytes, par_records
 
 GRID = el.Grid((4345, 4350), "cm-1", 300)

@@ -6,7 +6,7 @@ import pytest
 
 import emberline as el
 from emberline_server.formats.exomol_metadata import read_master
-from emberline_server.species import _hapi, main_slug
+from emberline_server.sources.species import _hapi, main_slug
 from emberline_server.store.files import HeldFile
 from support.synthetic import as_bytes, par_records
 

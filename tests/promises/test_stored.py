@@ -15,9 +15,9 @@ import xarray
 import emberline as el
 from emberline.inference.run import Run
 from emberline_core.requests import TableRequest
+from emberline_server.api.tokens import Tokens
 from emberline_server.jobs.ledger import Ledger
 from emberline_server.store.products import ProductStore
-from emberline_server.tokens import Tokens
 from support.stored import numbers, toy_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::emberline_core.errors.EmberlineWarning")

@@ -21,7 +21,7 @@ from emberline.cli import app
 from emberline.fit.config import Config
 from emberline_core.settings import Settings
 from emberline_server.api.app import create_app
-from emberline_server.limits import Limits
+from emberline_server.jobs.limits import Limits
 
 HERE = Path(__file__).parent
 # The manual's API page leaves these members out, and so they are not promised.

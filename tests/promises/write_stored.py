@@ -16,7 +16,7 @@ from pathlib import Path
 import jax
 
 import emberline as el
-from emberline_server.tokens import Tokens
+from emberline_server.api.tokens import Tokens
 from support.fits import EASY, flags, write_small
 from support.processes import emberline
 from support.servers import Server

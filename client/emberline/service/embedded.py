@@ -12,8 +12,8 @@ from emberline_core.settings import Settings
 if TYPE_CHECKING:
     from emberline_core.product import Product
     from emberline_core.requests import Bundle, Request
-    from emberline_server.tokens import Tokens
-    from emberline_server.upkeep import Upkeep
+    from emberline_server.api.tokens import Tokens
+    from emberline_server.store.upkeep import Upkeep
 
 
 @contextmanager
@@ -45,41 +45,42 @@ class Embedded:
 
     def sources(self, text: str, refresh: bool = False) -> list[tuple[str, bool, str]]:
         """The (name, whether any of it is held, note) of the sources that match."""
+        from emberline_server.sources.base import open_workspace
         from emberline_server.sources.directory import search
 
-        with self._engine.workspace(self._progress, refresh) as workspace:
+        with open_workspace(self._engine.settings, self._progress, refresh) as workspace:
             return list(search(workspace, text))
 
     def check_upstream(self) -> list[tuple[str, bool | None, str]]:
         """The (subject, passed or None if skipped, detail) of each assumption about the providers' sites."""
-        from emberline_server.diagnosis import check_upstream
+        from emberline_server.sources.diagnosis import check_upstream
 
         return list(check_upstream(self._engine.settings))
 
 
 def serve(announce: Callable[[str], None], **options: Any) -> None:
     with _server_extra("A server"):
-        from emberline_server import serving
+        from emberline_server.api import serving
 
         serving.serve(Settings.load(), announce, **options)
 
 
 def work(scheduler: str, count: int, host: str | None) -> None:
     with _server_extra("A worker"):
-        from emberline_server import logs
+        from emberline_server.jobs import logs
         from emberline_server.jobs.cluster import run_workers
     logs.configure()
     run_workers(scheduler, count, host)
 
 
 def tokens() -> "Tokens":
-    from emberline_server.tokens import Tokens
+    from emberline_server.api.tokens import Tokens
 
     return Tokens(Settings.load().home)
 
 
 def upkeep() -> "Upkeep":
     with _server_extra("A store"):
-        from emberline_server.upkeep import Upkeep
+        from emberline_server.store.upkeep import Upkeep
 
         return Upkeep(Settings.load())

@@ -17,8 +17,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from emberline_core.errors import EmberlineError
 from emberline_core.protocol import PROTOCOL, PROTOCOL_HEADER
-from emberline_server.limits import Limits
-from emberline_server.tokens import Tokens
+from emberline_server.api.tokens import Tokens
+from emberline_server.jobs.limits import Limits
 
 Mode = Literal["auto", "tokens", "open"]
 

@@ -12,7 +12,7 @@ from emberline_server.engine import Engine
 from emberline_server.jobs.cluster import Cluster
 from emberline_server.jobs.dispatcher import Dispatcher
 from emberline_server.jobs.ledger import Ledger
-from emberline_server.limits import Limits
+from emberline_server.jobs.limits import Limits
 
 Item = TypeVar("Item")
 

@@ -13,7 +13,7 @@ from starlette.responses import Response
 
 from emberline_core.errors import EmberlineError, describe
 from emberline_core.protocol import Problem
-from emberline_server.limits import LimitError
+from emberline_server.jobs.limits import LimitError
 from emberline_server.store.bucket import BucketError
 
 _LONGEST = 2000  # characters; a message may quote what the client sent

@@ -18,8 +18,9 @@ from emberline_core.errors import EmberlineError
 from emberline_core.protocol import Adoption, Source, SourcePage, StoredFile, Upload
 from emberline_core.requests import Bundle
 from emberline_server.api.context import After, PageSize, Server, page
-from emberline_server.limits import Limits
+from emberline_server.jobs.limits import Limits
 from emberline_server.sources import directory
+from emberline_server.sources.base import open_workspace
 
 log = logging.getLogger(__name__)
 router = APIRouter(prefix="/v1", tags=["sources"])
@@ -49,7 +50,7 @@ async def search_sources(
     """What can be fetched and what is held. Sources of just that molecule come first."""
 
     def search() -> list[Source]:
-        with server.engine.workspace(refresh=refresh) as workspace:
+        with open_workspace(server.engine.settings, refresh=refresh) as workspace:
             return [Source(**each._asdict()) for each in directory.search(workspace, q)]
 
     found = await server.slowly("sources", search)

@@ -77,7 +77,7 @@ def _nanny(scheduler: Scheduler, host: str, name: str) -> Nanny:
         memory_limit=0,  # dask would pause for good a worker whose memory it cannot spill
         dashboard=False,
         silence_logs=logging.WARNING,
-        preload=["emberline_server.logs"],
+        preload=["emberline_server.jobs.logs"],
     )
 
 

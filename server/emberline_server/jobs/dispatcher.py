@@ -19,8 +19,8 @@ from emberline_core.requests import Request
 from emberline_server.engine import Engine
 from emberline_server.jobs.cluster import Scheduler
 from emberline_server.jobs.ledger import Ledger
+from emberline_server.jobs.limits import Limits, values
 from emberline_server.jobs.process import JobProcess
-from emberline_server.limits import Limits, values
 
 _SMALL_VALUES = 1_000_000
 _TICK = 0.05  # seconds

@@ -21,8 +21,8 @@ from pydantic import TypeAdapter, ValidationError
 from emberline_core.errors import EmberlineError, describe
 from emberline_core.requests import Request
 from emberline_core.settings import Settings
-from emberline_server import logs
 from emberline_server.engine import Engine
+from emberline_server.jobs import logs
 from emberline_server.jobs.cluster import ClusterLostError, Scheduler
 from emberline_server.jobs.tiles import map_tiles
 from emberline_server.store.bucket import BucketError

@@ -1,1 +1,1 @@
-"""From stored rows to the lines that a request asks for: broadened, merged and pruned."""
+"""The part of an opened source that a request asks for: lines pruned, and continua on a grid."""

@@ -20,9 +20,10 @@ from emberline_core.grid import Floats
 from emberline_core.lines import Lines
 from emberline_core.progress import Progress
 from emberline_core.requests import BudgetPruning, FloorPruning, PhotospherePruning, Pruning
-from emberline_server.continuum import log_coefficient
+from emberline_server.conversion.stream import CHUNK_LINES, MergedStream
 from emberline_server.formats.cia_blocks import CiaBlock
-from emberline_server.selection.stream import CHUNK_LINES, MergedStream
+from emberline_server.selection.continuum import log_coefficient
+from emberline_server.sources.base import reach
 from emberline_server.store.merging import Rows, rechunk
 
 Mask = NDArray[np.bool_]
@@ -37,11 +38,6 @@ _THICKNESS = _PRESSURE * (1 - _PRESSURE[0] / _PRESSURE[1])
 _MEAN_MOLECULAR_WEIGHT = 2.33
 _HYDROGEN_FRACTION = 0.74 * _MEAN_MOLECULAR_WEIGHT / 2.01588
 _PHOTOSPHERE_STEP = 100.0  # K
-
-
-def reach(rule: Pruning | None) -> float:
-    """How far beyond a line, cm-1, the rule looks at other lines."""
-    return rule.interval if isinstance(rule, BudgetPruning) else 0.0
 
 
 class Pruner:

@@ -1,6 +1,7 @@
 """What every source is given, and what it hands back."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,14 +9,15 @@ import numpy as np
 
 from emberline_core.errors import EmberlineError
 from emberline_core.lines import Isotopologue, Lines
-from emberline_core.progress import Progress
-from emberline_core.requests import LineRequest, PartitionRequest
+from emberline_core.progress import Progress, silent
+from emberline_core.requests import BudgetPruning, LineRequest, PartitionRequest, Pruning
+from emberline_core.settings import Settings
+from emberline_server.conversion.broadening import Gas
+from emberline_server.conversion.stream import MergedStream, Part, columns_of, common_columns
 from emberline_server.download.downloader import Downloader
 from emberline_server.formats.cia_blocks import CiaBlock
-from emberline_server.selection.broadening import Gas
-from emberline_server.selection.pruning import reach
-from emberline_server.selection.stream import MergedStream, Part, columns_of, common_columns
-from emberline_server.store.files import FileStore, HeldFile
+from emberline_server.store.disk import disk_errors
+from emberline_server.store.files import DamagedFileError, FileStore, HeldFile
 from emberline_server.store.line_store import LineStore
 
 
@@ -25,6 +27,27 @@ class Workspace:
     line_store: LineStore
     downloader: Downloader
     progress: Progress
+
+
+@contextmanager
+def open_workspace(
+    settings: Settings, progress: Progress = silent, refresh: bool = False
+) -> Iterator[Workspace]:
+    """The stores and a downloader, for one piece of work."""
+    files = FileStore(settings.home)
+    downloader = Downloader(settings, files, progress, refresh)
+    try:
+        with disk_errors(settings.home):
+            yield Workspace(files, LineStore(settings.home / "lines"), downloader, progress)
+    except DamagedFileError as error:
+        if downloader.forget(error.file):
+            remedy = (
+                "That copy is discarded. Try again, or fetch the file by hand and run `emberline import`."
+            )
+            raise DamagedFileError(error.file, error.problem, remedy) from error
+        raise
+    finally:
+        downloader.close()
 
 
 @dataclass
@@ -68,6 +91,11 @@ class CiaTable:
 
 def needs_lines(request: LineRequest) -> bool:
     return not isinstance(request, PartitionRequest)
+
+
+def reach(rule: Pruning | None) -> float:
+    """How far beyond a line, cm-1, the rule looks at other lines."""
+    return rule.interval if isinstance(rule, BudgetPruning) else 0.0
 
 
 def span(request: LineRequest) -> tuple[float, float]:

@@ -7,12 +7,12 @@ from dataclasses import replace
 from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.requests import LineRequest
 from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
+from emberline_server.conversion.broadening import checked_gas
+from emberline_server.conversion.stream import Part, common_columns, to_rows
 from emberline_server.formats.cia_blocks import CiaBlock
-from emberline_server.selection.broadening import checked_gas
-from emberline_server.selection.stream import Part, common_columns, to_rows
 from emberline_server.sources import base
 from emberline_server.sources.base import CiaTable, LineList, Origin, Workspace
-from emberline_server.species import slug_species
+from emberline_server.sources.species import slug_species
 from emberline_server.store.merging import Rows
 
 LINES, CIA = "builtin:CO", "builtin:H2-H2"

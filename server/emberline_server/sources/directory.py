@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from emberline_server.sources import built_in, exomol_catalogue, hitran_site, kurucz
 from emberline_server.sources.base import Workspace
-from emberline_server.species import hitran_species
+from emberline_server.sources.species import hitran_species
 
 _UPSTREAM_NAME = re.compile(
     r"""

@@ -12,15 +12,22 @@ from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
 from emberline_core.lines import Isotopologue
 from emberline_core.requests import LineRequest
+from emberline_server.conversion.broadening import (
+    AIR,
+    HYDROGEN_AND_HELIUM,
+    ExomolConverter,
+    ExomolWidths,
+    Gas,
+)
+from emberline_server.conversion.stream import Part
 from emberline_server.formats import exomol_tables
 from emberline_server.formats.exomol_metadata import Definition
 from emberline_server.formats.exomol_tables import TRANS_COLUMNS, States
+from emberline_server.formats.ingest import ingest
 from emberline_server.formats.unpacking import plain_name
-from emberline_server.selection.broadening import AIR, HYDROGEN_AND_HELIUM, ExomolConverter, ExomolWidths, Gas
-from emberline_server.selection.stream import Part
 from emberline_server.sources import base
 from emberline_server.sources.base import LineList, Origin, Workspace
-from emberline_server.species import slug_species
+from emberline_server.sources.species import slug_species
 from emberline_server.store.files import DamagedFileError, HeldFile
 
 _EDGE_PADDING = 1.0  # cm-1: refreshed energies can move a line over the edge of its file
@@ -137,8 +144,13 @@ def _parts(
 ) -> list[Part]:
     parts = []
     for file in dataset.transitions:
-        stored = workspace.line_store.ingest(
-            file, [states.file], TRANS_COLUMNS, states.parse_transitions, workspace.progress
+        stored = ingest(
+            workspace.line_store,
+            file,
+            [states.file],
+            TRANS_COLUMNS,
+            states.parse_transitions,
+            workspace.progress,
         )
         rows, declared = stored.summary.get("rows", 0), dataset.definition.transitions
         is_only_file = math.isinf(file_range(file.name)[1])

@@ -5,14 +5,14 @@ from itertools import pairwise
 
 from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.requests import LineRequest
+from emberline_server.conversion.broadening import AIR, HYDROGEN_AND_HELIUM, Gas, checked_gas
 from emberline_server.download.downloader import Downloader, DownloadError, Remote
 from emberline_server.formats.exomol_metadata import Definition, read_definition
-from emberline_server.selection.broadening import AIR, HYDROGEN_AND_HELIUM, Gas, checked_gas
 from emberline_server.sources import base, exomol_catalogue, exomol_dataset
 from emberline_server.sources.base import LineList, Origin, Workspace
 from emberline_server.sources.exomol_catalogue import SETTING, WORD, Entry
 from emberline_server.sources.exomol_dataset import Dataset
-from emberline_server.species import hitran_species, main_slug, slug_species
+from emberline_server.sources.species import hitran_species, main_slug, slug_species
 from emberline_server.store.files import HeldFile
 
 _BT2 = (0, 250, 500, 750, 1000, 1500, 2000, 2250, 2750, 3500, 4500, 5500, 7000, 9000, 14000, 20000)

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 from emberline_core.errors import EmberlineError
 from emberline_core.requests import LineRequest
+from emberline_server.conversion.broadening import AIR, HYDROGEN_AND_HELIUM, HitranConverter, checked_gas
+from emberline_server.conversion.stream import Part
+from emberline_server.formats.ingest import ingest
 from emberline_server.formats.par import ParReader
-from emberline_server.selection.broadening import AIR, HYDROGEN_AND_HELIUM, HitranConverter, checked_gas
-from emberline_server.selection.stream import Part
 from emberline_server.sources import base
 from emberline_server.sources.base import LineList, Origin, Workspace
-from emberline_server.species import HAPI_CITATION, TIPS_CITATION, HitranSpecies, hitran_species
+from emberline_server.sources.species import HAPI_CITATION, TIPS_CITATION, HitranSpecies, hitran_species
 from emberline_server.store.files import DamagedFileError, HeldFile
 from emberline_server.store.line_store import StoredLines
 
@@ -20,10 +21,10 @@ _CONVENTIONS = [
 ]
 
 
-def ingest(workspace: Workspace, file: HeldFile, header: HeldFile | None = None) -> StoredLines:
+def stored_records(workspace: Workspace, file: HeldFile, header: HeldFile | None = None) -> StoredLines:
     reader = ParReader.from_header(header) if header else ParReader.standard()
-    return workspace.line_store.ingest(
-        file, [header] if header else [], reader.columns, reader, workspace.progress
+    return ingest(
+        workspace.line_store, file, [header] if header else [], reader.columns, reader, workspace.progress
     )
 
 
@@ -58,7 +59,7 @@ def open_file(
     workspace: Workspace, request: LineRequest, file: HeldFile, header: HeldFile | None
 ) -> LineList:
     """A user's .par or HAPI table, whose molecule and isotopologues only its content tells."""
-    stored = ingest(workspace, file, header)
+    stored = stored_records(workspace, file, header)
     if not (present := species_in(stored)):
         raise DamagedFileError(file, "has no lines")
     molecules = sorted({molecule for molecule, _ in present})

@@ -15,7 +15,7 @@ from emberline_server.download.transfer import TransferError
 from emberline_server.formats.cia_blocks import read_cia
 from emberline_server.sources import base, hitran_records
 from emberline_server.sources.base import CiaTable, LineList, Origin, Workspace
-from emberline_server.species import HitranSpecies, hitran_species
+from emberline_server.sources.species import HitranSpecies, hitran_species
 from emberline_server.store.files import DamagedFileError, HeldFile
 from emberline_server.store.line_store import StoredLines
 
@@ -59,7 +59,7 @@ def _species(molecule: str) -> list[HitranSpecies]:
 
 
 def _ingest(workspace: Workspace, file: HeldFile, species: HitranSpecies) -> StoredLines:
-    stored = hitran_records.ingest(workspace, file)
+    stored = hitran_records.stored_records(workspace, file)
     if {molecule for molecule, _ in hitran_records.species_in(stored)} != {species.molecule_id}:
         raise DamagedFileError(file, f"does not hold the lines of {species.molecule} alone")
     return stored

@@ -12,12 +12,13 @@ from emberline_core.grid import Floats
 from emberline_core.lines import Isotopologue
 from emberline_core.requests import LineRequest
 from emberline_core.settings import Settings
+from emberline_server.conversion.atomic import PERTURBERS, Atom, KuruczConverter, atom
+from emberline_server.conversion.broadening import HYDROGEN_AND_HELIUM, Gas, checked_gas
+from emberline_server.conversion.stream import Part
 from emberline_server.download.downloader import Remote
 from emberline_server.formats import kurucz
 from emberline_server.formats.exomol_tables import read_partition_function
-from emberline_server.selection.atomic import PERTURBERS, Atom, KuruczConverter, atom
-from emberline_server.selection.broadening import HYDROGEN_AND_HELIUM, Gas, checked_gas
-from emberline_server.selection.stream import Part
+from emberline_server.formats.ingest import ingest
 from emberline_server.sources import base
 from emberline_server.sources.base import LineList, Origin, Workspace
 from emberline_server.store.files import DamagedFileError, HeldFile
@@ -85,7 +86,7 @@ def open_file(workspace: Workspace, request: LineRequest, file: HeldFile, pf: He
 
 
 def _ingest(workspace: Workspace, file: HeldFile) -> StoredLines:
-    return workspace.line_store.ingest(file, [], kurucz.COLUMNS, kurucz.parse, workspace.progress)
+    return ingest(workspace.line_store, file, [], kurucz.COLUMNS, kurucz.parse, workspace.progress)
 
 
 def _codes(stored: StoredLines) -> list[int]:

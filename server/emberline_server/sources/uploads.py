@@ -8,15 +8,15 @@ from itertools import pairwise
 
 from emberline_core.errors import EmberlineError
 from emberline_core.requests import LineRequest
+from emberline_server.conversion.broadening import checked_gas
 from emberline_server.formats.cia_blocks import read_cia
 from emberline_server.formats.exomol_metadata import Definition, read_definition
 from emberline_server.formats.kurucz import is_kurucz
 from emberline_server.formats.unpacking import plain_name
-from emberline_server.selection.broadening import checked_gas
 from emberline_server.sources import base, exomol_dataset, hitran_records, kurucz
 from emberline_server.sources.base import CiaTable, LineList, Origin, Workspace
 from emberline_server.sources.exomol_dataset import Dataset, file_range
-from emberline_server.species import main_slug, slug_species
+from emberline_server.sources.species import main_slug, slug_species
 from emberline_server.store.files import HeldFile
 
 

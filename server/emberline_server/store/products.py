@@ -15,7 +15,6 @@ from emberline_core.product import Product, read_product, write_product
 from emberline_core.product_files import as_store
 from emberline_core.protocol import StoredFile
 from emberline_core.requests import Request, TableRequest
-from emberline_core.settings import Settings
 from emberline_server.store import manifest
 from emberline_server.store.disk import lock, read_record, remove, write_record
 
@@ -122,15 +121,6 @@ class ProductStore:
     def _delete(self, identity: str) -> None:
         with suppress(FileNotFoundError):
             remove(self.path(identity).replace(self._scratch(identity)))
-
-
-def open_products(settings: Settings) -> ProductStore:
-    """The store that EMBERLINE_STORE names."""
-    if settings.store and settings.store.startswith("s3://"):
-        from emberline_server.store.bucket import BucketStore
-
-        return BucketStore(settings.store, settings.home / "staging")
-    return ProductStore(Path(settings.store or settings.home / "products"))
 
 
 class RequestIndex:

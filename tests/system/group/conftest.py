@@ -2,7 +2,7 @@
 
 import pytest
 
-from emberline_server.tokens import Tokens
+from emberline_server.api.tokens import Tokens
 from support.servers import Server
 
 SMALL_LIMITS = {

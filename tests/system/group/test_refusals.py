@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from emberline_core.errors import EmberlineError
-from emberline_server.tokens import Tokens
+from emberline_server.api.tokens import Tokens
 from support.servers import EXAMPLE, GRID, LOOPBACK, cube, emberline
 from support.synthetic import packed
 

@@ -10,10 +10,10 @@ from emberline_core.constants import REFERENCE_TEMPERATURE
 from emberline_core.errors import EmberlineError
 from emberline_core.opacity.line_shapes import doppler_ratio
 from emberline_core.requests import CrossSectionsRequest, LineRequest, Pruning, TableRequest
+from emberline_server.conversion.broadening import AIR
+from emberline_server.conversion.stream import MergedStream, Part, common_columns
 from emberline_server.formats.tally import dropped
-from emberline_server.selection.broadening import AIR
 from emberline_server.selection.pruning import Pruner
-from emberline_server.selection.stream import MergedStream, Part, common_columns
 from emberline_server.sources.base import CiaTable, LineList, Workspace
 
 SELECTION_VERSION = 1  # raise it when broadening, pruning or the treatment of CIA changes any number

@@ -200,7 +200,7 @@ def test_the_continuum_spans_its_stated_ranges_and_peaks_at_the_fundamental_of_h
 
 @pytest.mark.validation
 def test_the_script_reproduces_the_constants(shared):
-    script = Path(__file__).parents[2] / "tools/fit_builtin.py"
+    script = Path(__file__).parents[3] / "tools/fit_builtin.py"
     printed = subprocess.check_output([sys.executable, script, shared / "data"], text=True)
     fit = {line.targets[0].id: ast.literal_eval(line.value) for line in ast.parse(printed).body}
     # The high powers of the potential trade off against each other, so compare the levels they give.

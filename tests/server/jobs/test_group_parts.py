@@ -18,15 +18,15 @@ from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 from emberline_core.requests import CiaRequest
 from emberline_core.settings import Settings
-from emberline_server import serving
+from emberline_server.api import serving
 from emberline_server.api.access import Access, Guard
+from emberline_server.api.tokens import Tokens
 from emberline_server.compute import passes
 from emberline_server.jobs import worker
 from emberline_server.jobs.ledger import Ledger
-from emberline_server.limits import Limits
+from emberline_server.jobs.limits import Limits
 from emberline_server.store.products import ProductStore
-from emberline_server.tokens import Tokens
-from emberline_server.upkeep import Upkeep
+from emberline_server.store.upkeep import Upkeep
 from support.servers import bucket
 
 GRID = Grid((4345, 4372), "cm-1", 4500)

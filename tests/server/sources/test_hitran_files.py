@@ -9,7 +9,7 @@ import pytest
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 from emberline_core.opacity.lpf import Lpf
-from emberline_server.species import hitran_species, main_slug, slug_species
+from emberline_server.sources.species import hitran_species, main_slug, slug_species
 from support.comparing import GRID, assert_same_lines, notices, provenance
 from support.slow_physics import voigt_sum
 from support.synthetic import SUFFIX, ExomolList, as_bytes, packed, par_record, par_records

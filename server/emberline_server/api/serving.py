@@ -13,11 +13,11 @@ from filelock import Timeout
 
 from emberline_core.errors import EmberlineError
 from emberline_core.settings import Settings
-from emberline_server import logs
 from emberline_server.api.access import Access, Mode
-from emberline_server.limits import Limits
+from emberline_server.api.tokens import Tokens
+from emberline_server.jobs import logs
+from emberline_server.jobs.limits import Limits
 from emberline_server.store.disk import disk_errors, lock, remove
-from emberline_server.tokens import Tokens
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ def serve(
         from emberline_server.jobs import cluster, process
         from emberline_server.jobs.dispatcher import Dispatcher
         from emberline_server.jobs.ledger import Ledger
-        from emberline_server.upkeep import Upkeep
+        from emberline_server.store.upkeep import Upkeep
 
         logs.configure()
         address = cluster.check_address(scheduler) if scheduler else None

@@ -19,7 +19,7 @@ from emberline_core.constants import (
     SPEED_OF_LIGHT,
 )
 from emberline_core.errors import EmberlineError
-from emberline_server.selection.broadening import Fallbacks, Gas
+from emberline_server.conversion.broadening import Fallbacks, Gas
 from emberline_server.store.merging import Rows
 
 # Each perturber's broadening over that of atomic hydrogen (Kurucz & Avrett 1981, SAO Special Report 391).

@@ -8,8 +8,8 @@ import pytest
 
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Grid
+from emberline_server.conversion import stream
 from emberline_server.formats import unpacking
-from emberline_server.selection import stream
 from emberline_server.store import line_store
 from support.comparing import GRID, assert_same_lines, in_reach, leftovers, notices, provenance
 from support.slow_physics import relative_error, voigt_sum
@@ -84,7 +84,7 @@ def test_the_same_lines_in_any_wrapping(service, toy, folder, spelling, how):
 def test_the_same_lines_in_any_chunk_size(service, toy, folder, monkeypatch, block, run, chunk):
     expected = service.lines(folder, GRID)
     monkeypatch.setattr(unpacking, "BLOCK_BYTES", block)
-    monkeypatch.setattr(line_store, "RUN_ROWS", run)
+    monkeypatch.setattr("emberline_server.formats.ingest.RUN_ROWS", run)
     monkeypatch.setattr(line_store, "CHUNK_ROWS", chunk)
     monkeypatch.setattr(stream, "CHUNK_LINES", 64)
     rewrite(folder, "trans", shuffled(toy.trans_rows()))

@@ -10,8 +10,8 @@ from emberline_core.errors import EmberlineError
 from emberline_core.settings import Settings
 from emberline_server.store.disk import disk_errors, lock, remove
 from emberline_server.store.files import sha256
+from emberline_server.store.location import open_products
 from emberline_server.store.manifest import DamagedProductError
-from emberline_server.store.products import open_products
 
 _IN_USE = 600  # seconds since its last use during which a product may still be on its way to a client
 _ABANDONED = 7 * 86400  # seconds after which the tiles of an unfinished job are given up

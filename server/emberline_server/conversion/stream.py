@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from emberline_core.lines import Lines
-from emberline_server.selection.broadening import Fallbacks
+from emberline_server.conversion.broadening import Fallbacks
 from emberline_server.store.line_store import StoredLines
 from emberline_server.store.merging import Rows, merge, rechunk
 

@@ -20,7 +20,7 @@ from emberline_server import compute, engine
 from emberline_server.engine import Engine
 from emberline_server.formats import unpacking
 from emberline_server.formats.exomol_tables import States
-from emberline_server.store import files, line_store
+from emberline_server.store import files
 from emberline_server.store.merging import merge, rechunk
 from support.comparing import GRID, assert_same_lines, leftovers
 from support.synthetic import ExomolList, as_bytes, par_records
@@ -71,7 +71,7 @@ def test_a_file_is_parsed_once_for_every_window_and_gas(service, folder, monkeyp
 def test_an_interrupted_ingest_goes_on_from_its_checkpoint(service, home, folder, tmp_path, monkeypatch):
     expected = connect(home=tmp_path / "other").lines(folder, GRID)
     monkeypatch.setattr(unpacking, "BLOCK_BYTES", 370)
-    monkeypatch.setattr(line_store, "RUN_ROWS", 50)
+    monkeypatch.setattr("emberline_server.formats.ingest.RUN_ROWS", 50)
     parsed = spy(monkeypatch, States, "parse_transitions")
 
     blocks = count(1)
