@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import emberline as el
-from emberline.fit.config_file import load_config
+from emberline.config.loading import load_config
 from emberline.spectra import read_orders
 from emberline_core.constants import ATMOSPHERE_BAR, C2
 

@@ -45,7 +45,7 @@ def measure(folder, pixels, lines, layers, species, orders):
     from inputs import simulated_water, write_par
 
     import emberline as el
-    from emberline.fit.config_file import load_config
+    from emberline.config.loading import load_config
     from emberline.fit.retrieval import Retrieval
     from emberline.inference.target import Target
 

@@ -23,7 +23,7 @@ def gradient(case, *overrides):
     from numpyro.distributions.transforms import biject_to
 
     import emberline as el
-    from emberline.fit.config_file import load_config
+    from emberline.config.loading import load_config
     from emberline.fit.retrieval import Retrieval
     from emberline.fit.trimming import measure_trim
     from emberline.inference.target import Target

@@ -13,11 +13,10 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-OPACITY, MODEL = "shared/emberline_core/opacity", "client/emberline/model"
+OPACITY, CLIENT = "shared/emberline_core/opacity", "client/emberline"
 LINES = "tests/shared/test_line_opacities.py"
-ATMOSPHERE, TRANSFER, RESPONSE, NOISE = (
-    f"tests/client/test_{name}.py" for name in ("atmosphere", "transfer", "response", "noise")
-)
+ATMOSPHERE, TRANSFER = "tests/client/atmosphere/test_atmosphere.py", "tests/client/transfer/test_emission.py"
+RESPONSE, NOISE = (f"tests/client/observation/test_{name}.py" for name in ("response", "noise"))
 
 # (file, the tests that must fail) -> fault -> (the right text, the wrong one)
 FAULTS = {
@@ -41,30 +40,32 @@ FAULTS = {
     ("server/emberline_server/formats/exomol_tables.py", "tests/server/sources/test_exomol_files.py"): {
         "the lower state's degeneracy": ("degeneracy[upper]", "degeneracy[lower]")
     },
-    (f"{MODEL}/atmosphere.py", ATMOSPHERE): {
+    (f"{CLIENT}/atmosphere/atmosphere.py", ATMOSPHERE): {
         "CIA without the mean weight": ("first * atmosphere.weight", "first"),
         "gravity as 1 / radius": ("radius, 0) ** 2", "radius, 0)"),
         "C/O by mass": ("(each.mmr) / each.opacity.mass", "(each.mmr)"),
     },
-    (f"{MODEL}/layers.py", ATMOSPHERE): {
+    (f"{CLIENT}/atmosphere/layers.py", ATMOSPHERE): {
         "trimming that loses the gas above": ("self._all_boundaries()[0])", "self.boundaries[0])")
     },
-    (f"{MODEL}/radiation.py", TRANSFER): {
+    (f"{CLIENT}/transfer/radiation.py", TRANSFER): {
         "a Planck flux without pi": ("2 * math.pi * PLANCK", "2 * PLANCK"),
         "Wien's slope for Planck's": ("flux * (1 + flux * per_flux)", "flux"),
     },
-    (f"{MODEL}/transfer.py", TRANSFER): {
+    (f"{CLIENT}/transfer/emission.py", TRANSFER): {
         "two-stream upside down": ("(absorbed, source), reverse=True", "(absorbed, source)"),
         "nothing from below": ("axis=0) + through * source[-1]", "axis=0)"),
         "a gradient that hides no deeper layer": ("(rise * base + deeper)", "(rise * base)"),
     },
-    (f"{MODEL}/rotation.py", RESPONSE): {"the sign of u2": ("root * (1 - 2 * q2)", "root * (2 * q2 - 1)")},
-    (f"{MODEL}/instrument.py", RESPONSE): {
+    (f"{CLIENT}/observation/rotation.py", RESPONSE): {
+        "the sign of u2": ("root * (1 - 2 * q2)", "root * (2 * q2 - 1)")
+    },
+    (f"{CLIENT}/observation/instrument.py", RESPONSE): {
         "the sign of rv": ("self._offset + as_float(rv)", "self._offset - as_float(rv)"),
         "a half-width for the full one": ("math.sqrt(8 * math.log(2))", "math.sqrt(2 * math.log(2))"),
     },
-    (f"{MODEL}/noise.py", NOISE): {"no determinant": ("chi2 + log_determinant", "chi2")},
-    ("client/emberline/spectra/orders.py", "tests/client/test_spectra.py"): {
+    (f"{CLIENT}/observation/noise.py", NOISE): {"no determinant": ("chi2 + log_determinant", "chi2")},
+    ("client/emberline/spectra/orders.py", "tests/client/spectra/test_orders.py"): {
         "the barycentric sign": ("(1 + section.barycentric", "(1 - section.barycentric")
     },
 }

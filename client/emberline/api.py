@@ -1,25 +1,25 @@
 """The public API, in the order that a fit uses it."""
 
+from emberline.atmosphere.atmosphere import Absorber, Atmosphere, Collisions, surface_gravity
+from emberline.atmosphere.clouds import Cloud, GreyDeck, Haze, Patchy
+from emberline.atmosphere.continua import HMinus, Rayleigh
+from emberline.atmosphere.layers import Layers
+from emberline.atmosphere.line_pairs import line_pairs
+from emberline.atmosphere.mixture import Mixture
+from emberline.atmosphere.spline import Spline
+from emberline.atmosphere.temperature import GpProfile, Guillot, PowerLaw
 from emberline.inference.posterior import Posterior
 from emberline.inference.sampler import laplace, sample
-from emberline.model.atmosphere import Absorber, Atmosphere, Collisions, surface_gravity
-from emberline.model.bands import Bands
-from emberline.model.clouds import Cloud, GreyDeck, Haze, Patchy
-from emberline.model.composition import Mixture
-from emberline.model.continua import HMinus, Rayleigh
-from emberline.model.flux_scale import AbsoluteFlux, NormalisedFlux
-from emberline.model.instrument import Instrument
-from emberline.model.layers import Layers
-from emberline.model.line_pairs import line_pairs
-from emberline.model.noise import GpNoise, JitterNoise
-from emberline.model.profiles import Spline
-from emberline.model.rotation import Rotation
-from emberline.model.scattering import Scattering
-from emberline.model.temperature import GpProfile, Guillot, PowerLaw
-from emberline.model.transfer import NStream, TwoStream
-from emberline.model.transit import Transit
+from emberline.observation.bands import Bands
+from emberline.observation.flux_scale import AbsoluteFlux, NormalisedFlux
+from emberline.observation.instrument import Instrument
+from emberline.observation.noise import GpNoise, JitterNoise
+from emberline.observation.rotation import Rotation
 from emberline.service.connection import Service, connect
 from emberline.spectra import Order, read_spectrum
+from emberline.transfer.emission import NStream, TwoStream
+from emberline.transfer.scattering import Scattering
+from emberline.transfer.transit import Transit
 from emberline_core.cia import Cia
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Grid, to_wavenumber

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from emberline.model.atmosphere import Atmosphere
-from emberline.model.clouds import Haze
-from emberline.model.continua import Rayleigh
-from emberline.model.instrument import Instrument
-from emberline.model.layers import Layers
-from emberline.model.noise import GpNoise, JitterNoise
-from emberline.model.rotation import Rotation
-from emberline.model.scattering import Scattering
-from emberline.model.temperature import PowerLaw
-from emberline.model.transfer import NStream, Transfer, TwoStream
-from emberline.model.transit import Transit
+from emberline.atmosphere.atmosphere import Atmosphere
+from emberline.atmosphere.clouds import Haze
+from emberline.atmosphere.continua import Rayleigh
+from emberline.atmosphere.layers import Layers
+from emberline.atmosphere.temperature import PowerLaw
+from emberline.observation.instrument import Instrument
+from emberline.observation.noise import GpNoise, JitterNoise
+from emberline.observation.rotation import Rotation
+from emberline.transfer.emission import NStream, Transfer, TwoStream
+from emberline.transfer.scattering import Scattering
+from emberline.transfer.transit import Transit
 from emberline_core import spline
 from emberline_core.grid import Floats, Grid
 from emberline_core.lines import Isotopologue, Lines

@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 import emberline as el
 from emberline import device_check
 from emberline.cli import app
+from emberline.config.loading import load_config
 from emberline.files import write_csv
-from emberline.fit.config_file import load_config
 from emberline.fit.retrieval import Retrieval
 from emberline.inference.target import Target
 
@@ -82,7 +82,7 @@ GP_NOISE = [
 )
 def test_the_retrievals_gradient_lowers_for_cuda_at_full_precision(tmp_path, x64, overrides):
     config = tmp_path / "config.toml"
-    config.write_bytes((files("emberline.fit") / "demos" / "clear.toml").read_bytes())
+    config.write_bytes((files("emberline.config") / "demos" / "clear.toml").read_bytes())
     columns = {
         "wavelength": np.geomspace(2.293, 2.295, 120),
         "flux": np.ones(120),

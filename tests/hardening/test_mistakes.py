@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import emberline as el
-from emberline.fit import checks
-from emberline.fit.config_file import load_config
-from emberline.fit.diagnostics import SegmentFit
+from emberline.atmosphere.composition import is_other_molecule
+from emberline.config.loading import load_config
 from emberline.fit.segment import Prediction
-from emberline.model.composition import is_other_molecule
+from emberline.results import checks
+from emberline.results.diagnostics import SegmentFit
 from emberline_core.settings import Settings
 from emberline_server.store.upkeep import Upkeep
 from support.synthetic import as_bytes, par_records

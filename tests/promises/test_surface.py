@@ -18,7 +18,7 @@ import typer
 
 import emberline as el
 from emberline.cli import app
-from emberline.fit.config import Config
+from emberline.config.schema import Config
 from emberline_core.settings import Settings
 from emberline_server.api.app import create_app
 from emberline_server.jobs.limits import Limits

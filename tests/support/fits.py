@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import emberline as el
-from emberline.fit.config_file import load_config
+from emberline.config.loading import load_config
 from emberline.fit.retrieval import Retrieval
 from emberline.fit.simulate import with_noise, write_orders
 

@@ -78,7 +78,7 @@ def spectrum(path):
 
 
 def config(path):
-    from emberline.fit.config_file import load_config
+    from emberline.config.loading import load_config
 
     load_config(path)
     return []

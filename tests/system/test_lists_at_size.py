@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from emberline.fit.config_file import load_config
+from emberline.config.loading import load_config
 from emberline.service.connection import connect
 from emberline_core.constants import SPEED_OF_LIGHT
 from emberline_core.grid import Grid

@@ -13,7 +13,7 @@ import pytest
 import typer
 
 from emberline.cli import app
-from emberline.fit.config import Config
+from emberline.config.schema import Config
 from support.fits import SMALL
 from support.manual import PAGES, ROOT, blocks, commands, text
 from support.servers import BIN, LOOPBACK, Process, Server, emberline, environment, free_port

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import emberline as el
-from emberline.model.continua import rayleigh_cross_section
-from emberline.model.scattering import Optics, emerging_flux
+from emberline.atmosphere.continua import rayleigh_cross_section
+from emberline.transfer.scattering import Optics, emerging_flux
 from emberline_core.opacity.alkali import ATOMS
 from support.atoms import kurucz_records
 from support.processes import emberline

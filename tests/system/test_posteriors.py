@@ -15,8 +15,8 @@ from scipy.stats import binomtest
 
 import emberline as el
 from emberline.cli.startup import configure_jax
-from emberline.fit import checks
 from emberline.fit.simulate import with_noise, write_orders
+from emberline.results import checks
 from support.fits import EASY, EXAMPLES, SMALL_TRUTH, assert_converged, build, flags, local_sources
 from support.processes import COMMAND, emberline, run_measured
 

@@ -26,11 +26,11 @@ def retrieve(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a spectrum and write a report. If it is stopped, the same command resumes."""
-    from emberline.fit.config_file import load_config
+    from emberline.config.loading import load_config
 
     loaded = load_config(config, overrides or ())
     configure_jax()
-    from emberline.fit import results
+    from emberline.results import retrieve as results
     from emberline.service.connection import connect
 
     results.check_output(out, overwrite=overwrite)
@@ -48,9 +48,9 @@ def demo(
 ) -> None:
     """Simulate a spectrum from the built-in data and retrieve it. Needs no network."""
     configure_jax()
-    from emberline.fit import results
-    from emberline.fit.config_file import load_config
-    from emberline.fit.demo import DEMOS, check_demo_output, prepare_demo
+    from emberline.config.loading import load_config
+    from emberline.results import retrieve as results
+    from emberline.results.demo import DEMOS, check_demo_output, prepare_demo
     from emberline.service.connection import connect
 
     check_demo_output(out, overwrite=overwrite)
@@ -65,7 +65,7 @@ def _print_result(summary: dict[str, Any], out: Path) -> None:
     from rich.console import Console
     from rich.table import Column, Table
 
-    from emberline.report import tables
+    from emberline.results import tables
 
     rows = tables.scalar_rows(summary["parameters"])
     title = "SIMULATED data" if summary["simulated"] else None

@@ -80,7 +80,7 @@ def simulate(
     """Add Gaussian noise to a model or to an observed spectrum."""
     from dataclasses import replace
 
-    from emberline.fit.config_file import load_config
+    from emberline.config.loading import load_config
     from emberline.fit.simulate import with_noise, write_orders
     from emberline.spectra import read_orders, read_spectrum
 
@@ -103,8 +103,8 @@ def simulate(
 
 
 def _fixed_model(config: Path, overrides: Iterable[str], out: Path) -> "Retrieval":
+    from emberline.config.loading import load_config
     from emberline.files import check_writable
-    from emberline.fit.config_file import load_config
 
     loaded = load_config(config, overrides)
     check_writable(out)

@@ -36,7 +36,7 @@ def init(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing config.")] = False,
 ) -> None:
     """Inspect a spectrum and write a config that fits it."""
-    from emberline.fit.first_config import first_config
+    from emberline.config.first import first_config
     from emberline.spectra import DataSection
     from emberline_core.errors import EmberlineError
 
@@ -64,7 +64,7 @@ def init(
 
 
 def _data_keys(overrides: list[str]) -> dict[str, Any]:
-    from emberline.fit.config_file import apply_override
+    from emberline.config.loading import apply_override
     from emberline_core.errors import EmberlineError
 
     tables: dict[str, Any] = {"data": {}}

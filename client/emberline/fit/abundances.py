@@ -5,9 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from emberline.fit.config import AbsorberSection
-from emberline.fit.parameters import FRACTION, POSITIVE, Parameters, Values
-from emberline.model.profiles import Spline
+from emberline.atmosphere.spline import Spline
+from emberline.config.schema import AbsorberSection
+from emberline.parameters.matching import FRACTION, POSITIVE, Parameters, Values
 
 
 class Abundances:

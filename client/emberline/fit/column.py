@@ -10,20 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from emberline.atmosphere.atmosphere import Absorber, Atmosphere, Collisions
+from emberline.atmosphere.clouds import Patchy
+from emberline.atmosphere.composition import atom_count, is_other_molecule
+from emberline.atmosphere.layers import Layers
+from emberline.atmosphere.mixture import Mixture
+from emberline.config.schema import Config
 from emberline.fit.abundances import Abundances
-from emberline.fit.config import Config
 from emberline.fit.extinction import Extinction
 from emberline.fit.gravity import Gravity
-from emberline.fit.parameters import POSITIVE, Parameters, Values
 from emberline.fit.profiles import PROFILES
-from emberline.model.atmosphere import Absorber, Atmosphere, Collisions
-from emberline.model.clouds import Patchy
-from emberline.model.composition import Mixture, atom_count, is_other_molecule
-from emberline.model.layers import Layers
-from emberline.model.scattering import Scattering
-from emberline.model.transfer import NStream, Transfer, TwoStream
-from emberline.model.transit import Transit
+from emberline.parameters.matching import POSITIVE, Parameters, Values
 from emberline.service.connection import Service
+from emberline.transfer.emission import NStream, Transfer, TwoStream
+from emberline.transfer.scattering import Scattering
+from emberline.transfer.transit import Transit
 from emberline_core.cia import Cia
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError, EmberlineWarning

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from emberline.fit.config import AtmosphereSection
-from emberline.fit.parameters import ANY, FRACTION, NOT_NEGATIVE, POSITIVE, Parameter, Parameters, Values
-from emberline.model.atmosphere import Constituent
-from emberline.model.clouds import Cloud, GreyDeck, Haze
-from emberline.model.continua import HMinus, Rayleigh
+from emberline.atmosphere.atmosphere import Constituent
+from emberline.atmosphere.clouds import Cloud, GreyDeck, Haze
+from emberline.atmosphere.continua import HMinus, Rayleigh
+from emberline.config.schema import AtmosphereSection
+from emberline.parameters.matching import ANY, FRACTION, NOT_NEGATIVE, POSITIVE, Parameter, Parameters, Values
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 

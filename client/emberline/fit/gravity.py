@@ -5,8 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from emberline.fit.parameters import POSITIVE, Parameters, Values
-from emberline.model.atmosphere import LEAST_GRAVITY, surface_gravity
+from emberline.atmosphere.atmosphere import LEAST_GRAVITY, surface_gravity
+from emberline.parameters.matching import POSITIVE, Parameters, Values
 from emberline_core.errors import EmberlineError
 
 

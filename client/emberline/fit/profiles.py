@@ -9,11 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from emberline.fit.config import AtmosphereSection
+from emberline.atmosphere.spline import Spline, spline_reach
+from emberline.atmosphere.temperature import GpProfile, Guillot, PowerLaw
+from emberline.config.schema import AtmosphereSection
 from emberline.fit.gravity import Gravity
-from emberline.fit.parameters import ANY, POSITIVE, Parameter, Parameters, Values
-from emberline.model.profiles import Spline, spline_reach
-from emberline.model.temperature import GpProfile, Guillot, PowerLaw
+from emberline.parameters.matching import ANY, POSITIVE, Parameter, Parameters, Values
 from emberline.spectra.profile_table import read_profile
 from emberline_core.constants import BAR
 from emberline_core.errors import EmberlineError

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from emberline.config.schema import Config
 from emberline.fit.column import Column, Opacities
-from emberline.fit.config import Config
-from emberline.fit.parameters import Parameters, Values
 from emberline.fit.segment import Motion, Segment
 from emberline.fit.windows import Span
-from emberline.model.bands import Bands
-from emberline.model.instrument import Instrument
+from emberline.observation.bands import Bands
+from emberline.observation.instrument import Instrument
+from emberline.parameters.matching import Parameters, Values
 from emberline.service.connection import Service
 from emberline.spectra import Order, read_orders
 from emberline_core.errors import EmberlineError

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from emberline.fit.config import Config, Observation
-from emberline.fit.parameters import ANY, FRACTION, NOT_NEGATIVE, POSITIVE, Parameter, Parameters, Values
+from emberline.config.schema import Config, Observation
 from emberline.fit.windows import Span, band_edges, derived_spans, given_span, rounded_step
-from emberline.model.bands import Bands
-from emberline.model.flux_scale import AbsoluteFlux, NormalisedFlux
-from emberline.model.instrument import Instrument, gaussian_reach, gaussian_width
-from emberline.model.noise import GpNoise, JitterNoise, Noise
-from emberline.model.rotation import Rotation
+from emberline.observation.bands import Bands
+from emberline.observation.flux_scale import AbsoluteFlux, NormalisedFlux
+from emberline.observation.instrument import Instrument, gaussian_reach, gaussian_width
+from emberline.observation.noise import GpNoise, JitterNoise, Noise
+from emberline.observation.rotation import Rotation
+from emberline.parameters.matching import ANY, FRACTION, NOT_NEGATIVE, POSITIVE, Parameter, Parameters, Values
 from emberline.spectra import Order
 from emberline_core.errors import EmberlineError
 

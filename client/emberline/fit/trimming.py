@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 
-from emberline.fit.parameters import Values
+from emberline.atmosphere.layers import Layers
 from emberline.fit.retrieval import Retrieval, Windows
-from emberline.model.layers import Layers
-from emberline.model.transfer import Transfer
+from emberline.parameters.matching import Values
+from emberline.transfer.emission import Transfer
 
 _DRAWS = 32
 _SHARE_OF_TOLERANCE = 0.25  # for each end; the table has the rest

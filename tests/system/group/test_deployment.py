@@ -91,7 +91,7 @@ import json, sys
 import jax
 jax.config.update("jax_enable_x64", True)
 import emberline as el
-from emberline.fit.config_file import load_config
+from emberline.config.loading import load_config
 from emberline.fit.retrieval import Retrieval
 
 values = dict(mass=33.2, radius=0.88, rv=28.1, vsini=16.2, q1=0.8, q2=0.3, T0=1295.0, alpha=0.099,

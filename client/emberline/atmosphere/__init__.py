@@ -1,0 +1,1 @@
+"""What an atmosphere is made of: layers, temperature, composition, clouds and continua."""

@@ -1,0 +1,131 @@
+"""Clouds and hazes, and a sky that they only partly cover."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from emberline.arguments import check_kind, checked
+from emberline.atmosphere.atmosphere import Atmosphere, Constituent
+from emberline.atmosphere.layers import Layers
+from emberline_core.precision import as_float
+
+_BASE_SHARPNESS = 8.0  # a cloud's base is rounded over about 1/8 in ln P, which keeps gradients smooth
+_OPAQUE = 1e6
+
+
+def _per_layer(
+    above: Callable[[Array], Array], layers: Layers, pressure: ArrayLike
+) -> Float[Array, "layer 1"]:
+    """From the optical depth above each ln(P / pressure). The first layer takes all that lies higher."""
+    cumulative = above(jnp.log(layers.boundaries[1:]) - jnp.log(checked("cloud's pressure", pressure, 1e-30)))
+    return jnp.maximum(jnp.diff(cumulative, prepend=0), 0)[:, None]
+
+
+def _colour(atmosphere: Atmosphere, slope: ArrayLike) -> Float[Array, " wavenumber"]:
+    """(wavelength / 1 um)^-slope"""
+    return jnp.exp(np.log(atmosphere.grid.wavenumber / 1e4) * as_float(slope)).astype(atmosphere.dtype)
+
+
+class Particles(Constituent):
+    """What a clear patch of sky lacks."""
+
+
+class _Scatterer(Particles):
+    albedo: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    asymmetry: ArrayLike = eqx.field(default=0.0, kw_only=True)
+
+    def scattering(self) -> tuple[ArrayLike, ArrayLike] | None:
+        if self.albedo is None:
+            return None
+        return checked("albedo", self.albedo, 0, 1), checked("asymmetry", self.asymmetry, -1, 1)
+
+
+class GreyDeck(Particles):
+    """A cloud that absorbs all colours alike, with the optical depth (P / pressure)^steepness above P.
+
+    Args:
+        pressure: Where that depth is 1, bar.
+        steepness: With 4, the depth goes from 0.1 to 10 in half a decade of pressure.
+    """
+
+    pressure: ArrayLike
+    steepness: float = eqx.field(static=True, default=4.0)
+
+    def optical_depth(self, atmosphere: Atmosphere) -> Float[Array, "layer 1"]:
+        def above(height: Array) -> Array:
+            return jnp.exp(jnp.minimum(self.steepness * height, np.log(_OPAQUE)))
+
+        return _per_layer(above, atmosphere.layers, self.pressure).astype(atmosphere.dtype)
+
+
+class Haze(_Scatterer):
+    """Small particles mixed through the gas, with the opacity `opacity` (wavelength / 1 um)^-slope.
+
+    Args:
+        opacity: cm2 per gram of gas, at 1 um.
+        slope: 4 is Rayleigh's law, and 0 is grey.
+        albedo: The share of the extinction that is scattering. Default: none is.
+        asymmetry: The mean cosine of the scattering angle.
+    """
+
+    opacity: ArrayLike
+    slope: ArrayLike = 4.0
+
+    def optical_depth(self, atmosphere: Atmosphere) -> Float[Array, "layer wavenumber"]:
+        depth = checked("haze's opacity", self.opacity, 0) * atmosphere.column_mass
+        return depth.astype(atmosphere.dtype)[:, None] * _colour(atmosphere, self.slope)
+
+
+class Cloud(_Scatterer):
+    """A cloud that thins upward from its base, with a mass fraction proportional to P^settling.
+
+    That is the profile of Ackerman & Marley (2001, ApJ 556, 872) for a mixing length of one scale height.
+
+    Args:
+        base: Its pressure, bar. There is no cloud below.
+        depth: The whole cloud's optical depth at 1 um.
+        settling: f_sed, from 0 up.
+        slope: The depth goes as wavelength^-slope.
+        albedo: The share of the extinction that is scattering. Default: none is.
+        asymmetry: The mean cosine of the scattering angle.
+    """
+
+    base: ArrayLike
+    depth: ArrayLike
+    settling: ArrayLike
+    slope: ArrayLike = 0.0
+
+    def optical_depth(self, atmosphere: Atmosphere) -> Float[Array, "layer wavenumber"]:
+        power = checked("cloud's settling", self.settling, 0) + 1
+
+        def above(height: Array) -> Array:
+            return jnp.exp(-power / _BASE_SHARPNESS * jax.nn.softplus(-_BASE_SHARPNESS * height))
+
+        depth = checked("cloud's depth", self.depth, 0) * _per_layer(above, atmosphere.layers, self.base)
+        return depth.astype(atmosphere.dtype) * _colour(atmosphere, self.slope)
+
+
+class Patchy(eqx.Module):
+    """A mix of two columns: the atmosphere as it is, and the same without its decks, hazes and clouds.
+
+    Args:
+        transfer: A way to solve one column, such as `Scattering()` or a `Transit`.
+        cover: The cloudy share, from 0 to 1.
+    """
+
+    transfer: Callable[[Atmosphere], Array]
+    cover: ArrayLike
+
+    def __check_init__(self) -> None:
+        check_kind("transfer", self.transfer, Callable, "one such as `Scattering()`")
+
+    def __call__(self, atmosphere: Atmosphere) -> Float[Array, " wavenumber"]:
+        gases = [each for each in atmosphere.constituents if not isinstance(each, Particles)]
+        cloudy, clear = self.transfer(atmosphere), self.transfer(replace(atmosphere, constituents=gases))
+        return clear + checked("cloud cover", self.cover, 0, 1).astype(clear.dtype) * (cloudy - clear)

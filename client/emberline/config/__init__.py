@@ -1,0 +1,1 @@
+"""The config file: its schema, reading it, writing a first one, and the demos'."""

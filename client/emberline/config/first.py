@@ -1,0 +1,218 @@
+"""A first config for a spectrum: what the file tells, wide priors, and sources that cover it."""
+
+import json
+import re
+import tomllib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from emberline.config.schema import Config
+from emberline.files import user_path
+from emberline.service.bundle import files_of
+from emberline.spectra import DataSection, Order, UndeclaredMediumError, read_orders
+from emberline_core.constants import SPEED_OF_LIGHT_KM_S
+from emberline_core.errors import EmberlineError, EmberlineWarning
+from emberline_core.requests import is_source_name
+
+BUILTIN_RANGES = {"builtin:CO": (1300.0, 6300.0), "builtin:H2-H2": (4000.0, 4700.0)}  # cm-1
+
+_CIA_END = 10_000.0  # cm-1; HITRAN's H2-H2 table goes no further
+_GRID_MARGIN = 500.0  # km/s; more than the priors on rv and vsini and the grid's rounding add
+_MANY_PIXELS = 10_000
+
+_TEMPLATE = """\
+# {summary}
+# Paths are relative to this file. docs/config.md describes every key.
+
+[data]
+{data}
+
+[instrument]
+{instrument}
+
+[flux]
+scale = "normalised"  # each order's level is free
+continuum_degree = 1  # and so is its slope
+
+[noise]
+model = "jitter"  # or "gp-rbf", with priors on gp_variance and gp_length
+
+[atmosphere]
+temperature = "power-law"  # T = T0 (P / 1 bar)^alpha
+{cia}
+
+{absorbers}
+
+[parameters]  # a bare number fixes a parameter
+rv = {{ uniform = [-100, 100] }}  # km/s, in the frame of the wavelengths; see data.barycentric_velocity
+vsini = {{ uniform = [0, 60] }}  # km/s
+q1 = {{ uniform = [0, 1] }}  # limb darkening
+q2 = {{ uniform = [0, 1] }}
+logg = {{ uniform = [3.5, 5.5] }}  # log10 of cm/s2
+T0 = {{ uniform = [700, 2200] }}  # K
+alpha = {{ uniform = [0.02, 0.15] }}
+{amounts}
+jitter = {{ exponential = {rate} }}  # noise beyond the errors, in the flux's unit; its mean is 1 / this
+"""
+
+
+def first_config(
+    section: DataSection, folder: Path, resolving_power: float | None, absorbers: list[str], cia: list[str]
+) -> tuple[str, str]:
+    """The text of a config that will lie in `folder`, and a line about the spectrum."""
+    found, is_assumed = _inspect(section)
+    text = _TEMPLATE.format(
+        summary=_summary(found),
+        data=_data_table(section, found, folder, is_assumed),
+        instrument=_instrument_table(found, resolving_power),
+        rate=_jitter_rate(found),
+        **_opacity_tables(found, absorbers, cia, folder),
+    )
+    Config.checked(**tomllib.loads(text))
+    return text, _summary(found)
+
+
+def _inspect(section: DataSection) -> tuple[list[Order], bool]:
+    """The orders, and whether their medium had to be assumed."""
+    try:
+        orders = read_orders(section)
+    except UndeclaredMediumError:
+        orders, _ = _inspect(section.model_copy(update={"medium": "vacuum"}))
+        _warn(
+            "The file does not say if its wavelengths are in vacuum or air; the config assumes vacuum. "
+            "If they are in air, rv comes out 82 km/s too low: change data.medium, or use --medium air."
+        )
+        return orders, True
+    except EmberlineError as error:
+        named = re.findall(r"\bdata\.(\w+)", str(error).replace(str(section.path), ""))
+        if not named:
+            raise
+        flags = {"unit": "--unit", "medium": "--medium", "range": "--range", "orders": "--order"}
+        flag = flags.get(named[0], f"--set data.{named[0]}=VALUE")
+        raise EmberlineError(f"{error} With init, use {flag}.") from None
+    if (count := sum(len(order.flux) for order in orders)) > _MANY_PIXELS:
+        _warn(f"A fit of {count:,} pixels is slow. Start with a part: set data.range or data.orders.")
+    return orders, False
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, EmberlineWarning, stacklevel=2)
+
+
+def _toml(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _located(path: Path, folder: Path) -> str:
+    """Relative if the file lies under the config's folder, so that the two can move together."""
+    path = user_path(path).resolve()
+    is_near = path.is_relative_to(folder) and ":" not in str(path.relative_to(folder))
+    return (path.relative_to(folder) if is_near else path).as_posix()
+
+
+def _extent(orders: list[Order]) -> tuple[float, float]:
+    return min(order.coordinate.min() for order in orders), max(order.coordinate.max() for order in orders)
+
+
+def _summary(orders: list[Order]) -> str:
+    count, (low, high) = sum(len(order.flux) for order in orders), _extent(orders)
+    parts = f" in {len(orders)} orders" if len(orders) > 1 else ""
+    return f"{count:,} pixels{parts}, from {low:.6g} to {high:.6g} {orders[0].unit}."
+
+
+def _data_table(section: DataSection, orders: list[Order], folder: Path, is_assumed: bool) -> str:
+    keys = {"path": _located(section.path, folder), "unit": orders[0].unit, "medium": orders[0].medium}
+    given = section.model_dump(exclude_defaults=True, exclude=set(keys))
+    lines = {key: f"{key} = {_toml(value)}" for key, value in (keys | given).items()}
+    if is_assumed:
+        lines["medium"] += '  # ASSUMED: the file does not say. "air" moves rv by 82 km/s'
+    low, high = _extent(orders)
+    lines.setdefault("range", f"# range = [{low:.6g}, {high:.6g}]")
+    lines.setdefault("exclude", "# exclude = [[LOW, HIGH]]  # telluric lines, in the same unit")
+    if len(orders) > 1:
+        lines.setdefault("orders", f"# orders = {_toml([order.name for order in orders])}")
+    return "\n".join(lines.values())
+
+
+def _instrument_table(orders: list[Order], given: float | None) -> str:
+    if given is not None:
+        if not 0 < given < np.inf:
+            raise EmberlineError(f"--resolving-power is {given:g}. Give a positive number, such as 100000.")
+        return f"resolving_power = {given:.10g}"
+    if known := orders[0].resolving_power:
+        return f"resolving_power = {known:.10g}  # the instrument's nominal value"
+    steps = np.concatenate([np.diff(np.log(np.unique(order.wavenumber))) for order in orders])
+    if not len(steps):
+        raise EmberlineError("Too few pixels are left to fit. Widen --range.")
+    estimate = float(f"{1 / (2 * np.median(steps)):.2g}")
+    _warn(
+        f"The file does not give its resolving power; the config assumes {estimate:,.0f}, or two pixels to a "
+        "resolution element. vsini depends on it: edit the config, or use --resolving-power."
+    )
+    return f"resolving_power = {estimate:.10g}  # ASSUMED: two pixels to a resolution element"
+
+
+def _jitter_rate(orders: list[Order]) -> str:
+    """For a prior whose mean is a tenth of the flux, or the errors' size if that is larger."""
+    flux, error = (np.concatenate([getattr(order, key) for order in orders]) for key in ("flux", "error"))
+    return _toml(float(f"{1 / max(np.median(np.abs(flux)) / 10, np.median(error)):.1g}"))
+
+
+def _opacity_tables(
+    orders: list[Order], absorbers: list[str], cia: list[str], folder: Path
+) -> dict[str, str]:
+    """The template's `cia`, `absorbers` and `amounts`: as given, else built in, else to be downloaded."""
+    margin = 1 + _GRID_MARGIN / SPEED_OF_LIGHT_KM_S
+    low = min(order.wavenumber.min() for order in orders) / margin
+    high = max(order.wavenumber.max() for order in orders) * margin
+    covering = {source for source, (first, last) in BUILTIN_RANGES.items() if first <= low and high <= last}
+
+    published = 'cia = ["cia:H2-H2", "cia:H2-He"]'
+    if cia:
+        continuum = f"cia = {_toml([_source(each, folder) for each in cia])}"
+    elif "builtin:H2-H2" in covering:
+        continuum = f'cia = ["builtin:H2-H2"]  # approximate, but needs no network\n# {published}'
+    else:
+        continuum = published + ('\ncia_outside = "zero"  # H2-H2 ends at 1 um' if high > _CIA_END else "")
+
+    sources = {name: _toml(source) for name, source in _named_sources(absorbers, folder).items()}
+    if not sources:
+        builtin = '"builtin:CO"  # approximate, but needs no network\n# source = "exomol:CO"'
+        sources = {"CO": builtin if "builtin:CO" in covering else '"exomol:CO"'}
+        if covering != set(BUILTIN_RANGES):
+            sources["H2O"] = '"exomol:H2O"  # a large download'
+    tables = [f"[absorbers.{name}]\nsource = {source}" for name, source in sources.items()]
+    amounts = [f"log10_mmr_{name} = {{ uniform = [-6, -1] }}" for name in sources]
+    amounts[0] += "  # mass mixing ratio"
+    if not absorbers and "H2O" not in sources:
+        tables.append('# [absorbers.H2O]  # a large download\n# source = "exomol:H2O"')
+        amounts.append("# log10_mmr_H2O = { uniform = [-6, -1] }")
+        _warn(
+            "To run with no network the config has CO alone. Water biases a fit that lacks it: "
+            "uncomment the three lines for H2O, or name each absorber with --absorber."
+        )
+    return {"cia": continuum, "absorbers": "\n\n".join(tables), "amounts": "\n".join(amounts)}
+
+
+def _named_sources(absorbers: list[str], folder: Path) -> dict[str, str]:
+    sources: dict[str, str] = {}
+    for absorber in absorbers:
+        match = re.fullmatch(r"([A-Za-z0-9_-]+)=(.+)", absorber)
+        if not match:
+            raise EmberlineError(f"--absorber {absorber} is not NAME=SOURCE. Write it like CO=exomol:CO.")
+        if match[1] in sources:
+            raise EmberlineError(f"--absorber names {match[1]} twice. Give each absorber its own name.")
+        sources[match[1]] = _source(match[2], folder)
+    return sources
+
+
+def _source(source: str, folder: Path) -> str:
+    if is_source_name(source):
+        return source
+    if not user_path(source).exists():
+        raise EmberlineError(f"{source} does not exist. Give a path, or a source's name such as exomol:CO.")
+    files_of(user_path(source))  # refuses a folder that is no dataset
+    return _located(Path(source), folder)

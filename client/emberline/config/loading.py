@@ -1,0 +1,95 @@
+"""Read a config file, apply `--set` overrides, and make its paths absolute."""
+
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from emberline.config.schema import Config
+from emberline.files import user_path
+from emberline.spectra.text import read_text
+from emberline_core.errors import EmberlineError, describe
+from emberline_core.requests import is_source_name
+
+_NOT_TOML = ValueError, RecursionError  # besides its own error, tomllib fails on huge numbers and deep nests
+
+
+def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
+    """Paths in the file are relative to the file, and those in overrides to the current folder.
+
+    Args:
+        path: A TOML file.
+        overrides: Each a dotted key, "=", and a TOML value or a bare word.
+    """
+    path = Path(path)
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # from a web page or a PDF
+    try:
+        tables = tomllib.loads(text)
+    except _NOT_TOML as error:
+        if "overwrite" in str(error) or "twice" in str(error):
+            raise EmberlineError(f"{path} gives a key or a table twice: {error}. Remove one.") from None
+        raise EmberlineError(
+            f"{path} is not valid TOML: {error}. Mend that line; text takes straight quotes, "
+            "and a Windows path single ones."
+        ) from None
+    _anchor(tables, path.absolute().parent)
+    for override in overrides:
+        apply_override(tables, override)
+    _anchor(tables, Path.cwd())
+    try:
+        return Config.model_validate(tables)
+    except ValidationError as error:
+        raise EmberlineError(f"In {path}: {describe(error)}") from None
+
+
+def apply_override(tables: dict[str, Any], override: str) -> None:
+    key, equals, text = (part.strip() for part in override.partition("="))
+    *parents, leaf = key.split(".")
+    if not (equals and text and leaf and all(parents)):
+        raise EmberlineError(f"--set {override!r} is not KEY=VALUE. Write it like --set parameters.T0=1300.")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except _NOT_TOML as error:
+        if text[0] in "[{\"'":
+            raise EmberlineError(
+                f"--set {key}: {text} is not a TOML value ({error}). Check its quotes."
+            ) from None
+        value = text
+    for parent in parents:
+        if not isinstance(tables.get(parent), dict):
+            tables[parent] = {}
+        tables = tables[parent]
+    if parents == ["parameters"]:  # the override replaces the parameter in either spelling
+        tables.pop(leaf.removeprefix("log10_") if leaf.startswith("log10_") else f"log10_{leaf}", None)
+    tables[leaf] = value
+
+
+def _anchor(tables: dict[str, Any], folder: Path) -> None:
+    """Anything of the wrong type is left for validation to report."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list):
+            return [absolute(each) for each in value]
+        if isinstance(value, str) and not is_source_name(value) and "://" not in value:
+            return str((folder / user_path(value)).resolve())
+        return value
+
+    def visit(table: Any, key: str, *deeper: str) -> None:
+        if isinstance(table, dict):
+            for name in list(table) if key == "*" else [key] * (key in table):
+                if deeper:
+                    visit(table[name], *deeper)
+                else:
+                    table[name] = absolute(table[name])
+
+    for keys in (
+        "data.path",
+        "observations.*.data.path",
+        "atmosphere.cia",
+        "atmosphere.temperature_table",
+        "absorbers.*.source",
+        "absorbers.*.prune.cia",
+    ):
+        visit(tables, *keys.split("."))

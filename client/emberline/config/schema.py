@@ -1,0 +1,268 @@
+"""The config file's tables. docs/config.md describes each key."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, ValidationError, field_validator, model_validator
+
+from emberline.inference.options import SamplerOptions
+from emberline.parameters.priors import Prior
+from emberline.spectra import DataSection
+from emberline_core.errors import describe, suggestion
+from emberline_core.grid import Grid, Unit, check_range
+from emberline_core.requests import DEFAULT_TABLE_TOLERANCE, LineOptions, TemperatureRange
+from emberline_core.schema import Positive, Record
+
+Name = Annotated[str, Field(pattern=r"^[\w+.-]+$")]
+PressureRange = Annotated[
+    tuple[float, float], AfterValidator(lambda bounds: check_range(bounds, "pressure range"))
+]
+
+
+def _ascending(knots: tuple[float, ...]) -> tuple[float, ...]:
+    if len(knots) < 2 or list(knots) != sorted(set(knots)):
+        raise ValueError("give two or more pressures, ascending.")
+    return knots
+
+
+def _at_most_everything(fractions: dict[str, float]) -> dict[str, float]:
+    if sum(fractions.values()) > 1.001:
+        raise ValueError(f"the fractions sum to {sum(fractions.values()):g}. Make that 1 or less.")
+    return fractions
+
+
+Knots = Annotated[tuple[Positive, ...], AfterValidator(_ascending)]
+Fractions = Annotated[dict[str, Annotated[float, Field(ge=0, le=1)]], AfterValidator(_at_most_everything)]
+
+
+class GridSection(Record):
+    """A whole grid, or only its spacing, or nothing: what is left out follows from data and priors."""
+
+    range: tuple[float, float] | None = None
+    unit: Unit | None = None
+    points: int | None = None
+    velocity_step: Positive | None = None
+
+    @model_validator(mode="after")
+    def _whole_or_spacing(self) -> Self:
+        given = [each is not None for each in (self.range, self.unit, self.points)]
+        if any(given) and (not all(given) or self.velocity_step):
+            raise ValueError("give range, unit and points together, or velocity_step alone.")
+        self.grid()
+        return self
+
+    def grid(self) -> Grid | None:
+        if self.range is None or self.unit is None or self.points is None:
+            return None
+        return Grid(self.range, self.unit, self.points)
+
+
+class InstrumentSection(Record):
+    resolving_power: Positive | dict[str, Positive] | None = None  # one value, or one for each order by name
+    band_width: Positive | Literal["contiguous"] | None = None  # in the data's unit
+
+    @model_validator(mode="after")
+    def _one_of_the_two(self) -> Self:
+        if (self.resolving_power is None) == (self.band_width is None):
+            raise ValueError("give a resolving_power, or for binned data a band_width, and not both.")
+        return self
+
+
+class FluxSection(Record):
+    scale: Literal["absolute", "normalised", "depth", "depth-percent", "depth-ppm"] = "normalised"
+    unit_flux: Positive | None = None
+    at_wavelength_um: Positive | None = None
+    distance_pc: Positive | None = None
+    continuum_degree: int = Field(0, ge=0, le=20)
+
+    @field_validator("scale", mode="before")
+    @classmethod
+    def _either_spelling(cls, scale: Any) -> Any:
+        return "normalised" if scale == "normalized" else scale
+
+    @model_validator(mode="after")
+    def _absolute_is_complete(self) -> Self:
+        missing = [key for key in ("unit_flux", "at_wavelength_um", "distance_pc") if not getattr(self, key)]
+        if self.scale == "absolute" and missing:
+            raise ValueError(
+                f'an absolute scale needs {" and ".join(missing)}. Add that, or use "normalised".'
+            )
+        if self.scale != "normalised" and self.continuum_degree:
+            raise ValueError('continuum_degree frees the scale, so it needs scale = "normalised".')
+        if "scale" not in self.model_fields_set and len(missing) < 3:
+            raise ValueError('these keys describe an absolute scale. Add scale = "absolute".')
+        return self
+
+
+class NoiseSection(Record):
+    model: Literal["jitter", "gp-rbf"] = "jitter"
+    per_order: bool = True
+
+
+class Observation(Record):
+    """One file from one instrument."""
+
+    data: DataSection
+    instrument: InstrumentSection
+    grid: GridSection = GridSection()
+    flux: FluxSection = FluxSection()
+    noise: NoiseSection = NoiseSection()
+
+
+class AtmosphereSection(Record):
+    pressure_bar: PressureRange = (1e-5, 1e2)
+    layers: int = Field(150, ge=2, le=5000)
+    layer_pressure: Literal["middle", "bottom"] = "middle"
+    transfer: Literal["n-stream", "two-stream", "scattering", "transit"] = "n-stream"
+    angles: int = Field(4, ge=1, le=16)
+    reference_pressure_bar: Positive = 1.0
+    temperature: Literal["power-law", "gp", "guillot", "spline", "table"] = "power-law"
+    temperature_knots_bar: Knots | None = None
+    temperature_table: Path | None = None
+    temperature_range: TemperatureRange | None = None
+    mean_molecular_weight: Positive | Literal["composition"] = 2.33
+    background_mmr: Fractions = Field(default_factory=lambda: {"H2": 0.74, "He": 0.25})
+    background_vmr: Fractions | None = None
+    rayleigh: bool = False
+    h_minus: bool = False
+    clouds: tuple[Literal["deck", "haze", "cloud"], ...] = ()
+    cia: tuple[str, ...] = ()
+    cia_outside: Literal["error", "zero"] = "error"
+    opacity: Literal["table", "modit", "lpf"] = "table"
+    table_method: Literal["auto", "lpf", "modit"] = "auto"
+    table_tolerance: float = Field(DEFAULT_TABLE_TOLERANCE, ge=1e-5, le=0.1)
+    trim_layers: bool = True
+    precision: Literal["single", "double"] = "single"
+
+    @field_validator("cia", "clouds", mode="before")
+    @classmethod
+    def _one_is_a_list_of_one(cls, names: Any) -> Any:
+        return [names] if isinstance(names, str) else names
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        for profile, key in (("spline", "temperature_knots_bar"), ("table", "temperature_table")):
+            if (self.temperature == profile) != (getattr(self, key) is not None):
+                raise ValueError(f'temperature = "{profile}" and {key} go together. Give both or neither.')
+        if self.background_vmr and "background_mmr" in self.model_fields_set:
+            raise ValueError("give background_mmr or background_vmr, and not both.")
+        if self.background_vmr and self.mean_molecular_weight != "composition":
+            raise ValueError('background_vmr sets the weight too. Add mean_molecular_weight = "composition".')
+        return self
+
+    @property
+    def background(self) -> dict[str, float]:
+        """Its gases' shares, by volume if `background_vmr` gave them."""
+        return self.background_vmr or self.background_mmr
+
+
+class AbsorberSection(LineOptions):
+    source: str
+    ratio_to: str | None = None  # another absorber; the parameter is then their number ratio
+    knots_bar: Knots | None = None  # pressures at each of which the mixing ratio is a parameter
+    far_wings: bool = False
+
+    @model_validator(mode="after")
+    def _one_kind_of_amount(self) -> Self:
+        if self.ratio_to and self.knots_bar:
+            raise ValueError("with ratio_to, the profile is the other absorber's. Remove knots_bar.")
+        return self
+
+    def line_options(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in LineOptions.model_fields}
+
+
+class CheckSection(Record):
+    draws: int = Field(8, ge=0, le=1000)
+
+    @field_validator("draws")
+    @classmethod
+    def _enough_for_a_spread(cls, draws: int) -> int:
+        if draws in (1, 2):
+            raise ValueError("a spread needs 3 draws or more. Use 0 to skip the check.")
+        return draws
+
+
+class Config(Record):
+    """The tables of `Observation` stand at the top level, under [observations.NAME], or both."""
+
+    data: DataSection | None = None
+    instrument: InstrumentSection | None = None
+    grid: GridSection = GridSection()
+    flux: FluxSection = FluxSection()
+    noise: NoiseSection = NoiseSection()
+    observations: dict[Name, Observation] = Field(default_factory=dict)
+    atmosphere: AtmosphereSection = AtmosphereSection()
+    absorbers: dict[Name, AbsorberSection] = Field(default_factory=dict)
+    parameters: dict[str, float | Prior]
+    sampler: SamplerOptions = SamplerOptions()
+    check: CheckSection = CheckSection()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _observations_inherit(cls, tables: Any) -> Any:
+        """An observation takes from the top level any table that it lacks, its data aside."""
+        if not isinstance(tables, dict) or not isinstance(tables.get("observations"), dict):
+            return tables
+        common = {key: tables[key] for key in Observation.model_fields if key in tables and key != "data"}
+        own = {
+            name: common | each if isinstance(each, dict) else each
+            for name, each in tables["observations"].items()
+        }
+        return tables | {"observations": own}
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _numbers_or_priors(cls, parameters: Any) -> Any:
+        """Pydantic would report a fault once for each side of the union."""
+        for name, value in parameters.items() if isinstance(parameters, dict) else ():
+            if isinstance(value, dict):
+                try:
+                    Prior.model_validate(value)
+                except ValidationError as error:
+                    raise ValueError(f"{name}: {describe(error)}") from None
+            elif (
+                isinstance(value, bool) or not isinstance(value, int | float | Prior) or not _is_finite(value)
+            ):
+                raise ValueError(
+                    f"{name} is {value!r}. Give a finite number, or a prior like {{ uniform = [0, 1] }}."
+                )
+        return parameters
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if bool(self.data) == bool(self.observations):
+            raise ValueError("give either a [data] table or [observations.NAME.data] tables.")
+        if self.data and not self.instrument:
+            raise ValueError("the [instrument] table is missing. Add it, with a resolving_power.")
+        is_transit = self.atmosphere.transfer == "transit"
+        for flux in (each.flux for each in self.each_observation().values()):
+            if is_transit and (flux.scale == "absolute" or "scale" not in flux.model_fields_set):
+                raise ValueError(
+                    'a transit needs flux.scale: "depth", "depth-percent" or "depth-ppm", or "normalised" '
+                    "for the star's light in transit."
+                )
+            if not is_transit and flux.scale.startswith("depth"):
+                raise ValueError(f'flux.scale = "{flux.scale}" needs atmosphere.transfer = "transit".')
+        if not (self.absorbers or self.atmosphere.cia or self.atmosphere.rayleigh or self.atmosphere.h_minus):
+            raise ValueError(
+                "nothing in the atmosphere absorbs. Add an [absorbers.NAME] table or atmosphere.cia."
+            )
+        plain = [name for name, each in self.absorbers.items() if each.ratio_to is None]
+        for name, each in self.absorbers.items():
+            if each.ratio_to is not None and each.ratio_to not in plain:
+                raise ValueError(
+                    f"absorbers.{name}.ratio_to must name an absorber with a mixing ratio of its own. "
+                    + suggestion(each.ratio_to, plain)
+                )
+        return self
+
+    def each_observation(self) -> dict[str, Observation]:
+        """By name. The lone one at the top level has the name ""."""
+        return self.observations or {
+            "": Observation(**{key: getattr(self, key) for key in Observation.model_fields})
+        }
+
+
+def _is_finite(value: float | Prior) -> bool:
+    return isinstance(value, Prior) or abs(value) < 1e308

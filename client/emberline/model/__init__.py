@@ -1,1 +1,0 @@
-"""The forward model, from small immutable parts: atmosphere, transfer, rotation, instrument, noise."""

@@ -1,0 +1,1 @@
+"""From a spectrum to the likelihood of its pixels: rotation, instrument, flux scale and noise."""

@@ -1,0 +1,84 @@
+"""Broadening by rigid rotation."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+from scipy.fft import next_fast_len
+
+from emberline.arguments import one_each
+from emberline_core.errors import EmberlineError
+from emberline_core.grid import Grid
+from emberline_core.precision import as_float, is_concrete
+
+
+class Rotation(eqx.Module):
+    """A rigidly rotating sphere with quadratic limb darkening.
+
+    Args:
+        grid: The wavenumbers of the spectra it broadens.
+        vsini: The projected equatorial speed, km/s.
+        q1, q2: Limb darkening in Kipping's (2013) form, each from 0 to 1. With q1 = 0 there is none.
+    """
+
+    grid: Grid = eqx.field(static=True)
+    vsini: ArrayLike
+    q1: ArrayLike = 0.0
+    q2: ArrayLike = 0.0
+
+    def __check_init__(self) -> None:
+        physical = self._physical()
+        if is_concrete(physical) and not np.all(physical):
+            raise EmberlineError(
+                f"Rotation has vsini {self.vsini}, q1 {self.q1} and q2 {self.q2}. "
+                "Keep vsini from being negative, and q1 and q2 from 0 to 1."
+            )
+
+    def _physical(self) -> Array:
+        vsini, q1, q2 = as_float(self.vsini), as_float(self.q1), as_float(self.q2)
+        return (vsini >= 0) & (q1 >= 0) & (q1 <= 1) & (q2 >= 0) & (q2 <= 1)
+
+    def __call__(self, flux: Float[Array, " wavenumber"]) -> Float[Array, " wavenumber"]:
+        """The broadened flux. It is NaN within vsini of either end, where it would need flux off the grid."""
+        flux = one_each("flux", flux, self.grid.points, "points of the grid")
+        if is_concrete(self.vsini) and np.any(
+            2 * np.asarray(self.vsini) >= self.grid.velocity_step * len(flux)
+        ):
+            raise EmberlineError(
+                f"A vsini of {self.vsini} km/s is wider than the grid. Check it, or widen the grid."
+            )
+        points, length = self.grid.points, 2 * next_fast_len(math.ceil(self.grid.points / 2), real=True)
+        vsini, q1, q2 = (jnp.asarray(each, flux.dtype) for each in (self.vsini, self.q1, self.q2))
+        reach = jnp.maximum(vsini / self.grid.velocity_step, 0.25)  # points; under a half, nothing moves
+
+        # The kernel integrated over each point's width: smooth in vsini, and it conserves flux.
+        edges = jnp.minimum((np.arange(length // 2 + 1) + 0.5).astype(flux.dtype) / reach, 1)
+        root = jnp.sqrt(jnp.maximum(q1, 1e-20))
+        cumulative = _kernel_integral(edges, 2 * root * q2, root * (1 - 2 * q2))
+        half = jnp.diff(cumulative, prepend=-cumulative[:1]) / (2 * cumulative[-1])
+        kernel = jnp.concatenate([half, half[-2:0:-1]])
+
+        broadened = jnp.fft.irfft(jnp.fft.rfft(flux, length) * jnp.fft.rfft(kernel).real, length)[:points]
+        from_end = np.minimum(np.arange(points), np.arange(points)[::-1])
+        return jnp.where((from_end + 0.5 >= reach) & self._physical(), broadened, jnp.nan)
+
+
+def _kernel_integral(x: Array, u1: Array, u2: Array) -> Array:
+    """The integral from 0 to x of 2 (1 - u1 - u2) r + (pi/2)(u1 + 2 u2) r^2 - (4/3) u2 r^3, r^2 = 1 - x^2."""
+    of_r = _circle_integral(x)
+    of_r2 = x - x**3 / 3
+    of_r3 = (x * (1 - x * x) ** 1.5 + 3 * of_r) / 4
+    return 2 * (1 - u1 - u2) * of_r + math.pi / 2 * (u1 + 2 * u2) * of_r2 - 4 / 3 * u2 * of_r3
+
+
+@jax.custom_jvp
+def _circle_integral(x: Array) -> Array:
+    """The integral of sqrt(1 - x^2). Its two terms each have an infinite slope at 1, which cancel."""
+    return (x * jnp.sqrt(1 - x * x) + jnp.arcsin(x)) / 2
+
+
+_circle_integral.defjvps(lambda tangent, _, x: tangent * jnp.sqrt(1 - x * x))

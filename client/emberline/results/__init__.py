@@ -1,0 +1,1 @@
+"""What a fit ends with: its summary, checks, diagnostics, figures and report."""

@@ -1,0 +1,145 @@
+"""A fit's checks on itself. Each finding is a sentence with its remedy."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from emberline.fit.retrieval import Retrieval
+from emberline.inference.posterior import Posterior
+from emberline.results.diagnostics import Emission, SegmentFit
+from emberline.service.connection import Service
+
+MAX_SPREAD = 0.5  # of the log-likelihood's error across draws; a constant error changes no posterior
+
+_MAX_LPF_PAIRS = 1e10  # lines x points x layers; for more, MODIT stands in
+_EDGE = 0.1  # "at a bound" is within this share of the posterior's 5-95 % width
+_PILED = 0.08  # of the draws
+_SEEN_THROUGH = 1e-3  # mean transmission of the whole column
+_THICK_TOP = 0.01  # mean absorption in the first layer
+_UNEXPLAINED = 0.7  # of the data's variance
+_MISFIT = 4.0  # chi-square a pixel, by the data's own errors
+_ALIKE, _FEWEST_PAIRS = 0.4, 100
+
+
+class Accuracy(NamedTuple):
+    """The log-likelihood of the slow model, less that of the fit's."""
+
+    method: str
+    draws: int
+    mean: float
+    spread: float
+
+
+def measure_accuracy(retrieval: Retrieval, posterior: Posterior, service: Service) -> Accuracy:
+    """Recompute some draws from the lines in float64, on twice the points and (if n-stream) layers."""
+    config, section = retrieval.config, retrieval.config.atmosphere
+    layers = section.layers * (1 if section.transfer == "two-stream" else 2)
+    pairs = sum(2 * grid.points * layers * lines for (_, grid), lines in retrieval.column.line_counts.items())
+    method = "lpf" if pairs < _MAX_LPF_PAIRS else "modit"
+    slower = section.model_copy(update={"opacity": method, "precision": "double", "layers": layers})
+    draws = posterior.draws(config.check.draws)
+    score = jax.jit(retrieval.score)
+
+    def log_likelihoods(model: Retrieval) -> Any:
+        spectra = jax.jit(model.spectra)
+        return np.array([score(spectra(model.windows, draw), draw) for draw in draws])
+
+    with jax.enable_x64(True):
+        slow = Retrieval(config.model_copy(update={"atmosphere": slower}), service, refining=retrieval)
+        difference = log_likelihoods(slow) - log_likelihoods(retrieval)
+    return Accuracy(method, len(draws), float(difference.mean()), float(difference.std(ddof=1)))
+
+
+def accuracy_findings(accuracy: Accuracy) -> list[str]:
+    if accuracy.spread <= MAX_SPREAD:
+        return []
+    return [
+        f"The model is too coarse for these data: a slower, finer one changes the log-likelihood by "
+        f"{accuracy.spread:.2f} from draw to draw, and {MAX_SPREAD} is the limit. Use more grid points "
+        "(grid.points, or a smaller grid.velocity_step), a smaller atmosphere.table_tolerance, "
+        "or more atmosphere.layers."
+    ]
+
+
+def bound_findings(retrieval: Retrieval, posterior: Posterior) -> list[str]:
+    """Parameters whose draws crowd against an end of their prior that physics does not set."""
+    findings = []
+    for site, parameter in retrieval.parameters.free.items():
+        draws, prior = posterior.samples[site].ravel(), parameter.prior
+        margin = _EDGE * np.subtract(*np.quantile(draws, [0.95, 0.05]))
+        for end, bound, inward in zip(("lower", "upper"), prior.support, (1, -1), strict=True):
+            if not np.isfinite(bound) or parameter.is_physical_end(bound):
+                continue
+            share = np.mean(np.abs(draws - bound) < margin)
+            expected = np.ptp(prior.distribution().cdf(np.array([bound, bound + inward * margin])))
+            if share > max(_PILED, 2 * expected):
+                findings.append(
+                    f"{site} piles against the {end} bound of its prior, {bound:g}, so the prior and not the "
+                    "data sets it. Widen the prior, or report a limit."
+                )
+    column = retrieval.column
+    if column.is_truncated and column.section.temperature_range:
+        profiles = np.array(
+            [column.temperature.profile(each)(column.layers.pressure) for each in posterior.draws(200)]
+        )
+        for bound, nearest in zip(
+            column.section.temperature_range, (profiles.min(1), profiles.max(1)), strict=True
+        ):
+            if (
+                np.mean(np.abs(nearest - bound) < _EDGE * np.subtract(*np.quantile(nearest, [0.95, 0.05])))
+                > _PILED
+            ):
+                findings.append(
+                    f"The profile piles against {bound:g} K, an end of atmosphere.temperature_range. "
+                    "Widen that range, or narrow atmosphere.pressure_bar."
+                )
+    return findings
+
+
+def match_findings(fits: list[SegmentFit]) -> list[str]:
+    """Whether the data have features, well above their errors, that the model does not follow."""
+    left = total = 0.0
+    for fit in fits:
+        order, weight = fit.segment.order, fit.segment.order.error**-2.0
+        left += np.sum((order.flux - fit.best.model) ** 2 * weight)
+        total += np.sum((order.flux - np.average(order.flux, weights=weight)) ** 2 * weight)
+    if left < max(_UNEXPLAINED * total, _MISFIT * sum(len(fit.best.model) for fit in fits)):
+        return []
+    return [
+        "The model follows little of the structure in the data, so these numbers may only reflect the "
+        "priors. Check data.medium (air for vacuum is 82 km/s), the prior on rv, and the absorbers."
+    ]
+
+
+def residual_notes(fits: list[SegmentFit]) -> list[str]:
+    """Whether noise that is taken as independent is not."""
+    pairs = [
+        np.c_[residual[:-1], residual[1:]]
+        for fit in fits
+        if fit.with_gp is None
+        for order in [fit.segment.order]
+        for residual in [((order.flux - fit.best.model) / fit.best.white)[np.argsort(order.wavenumber)]]
+    ]
+    if sum(map(len, pairs)) < _FEWEST_PAIRS or not (alike := np.corrcoef(np.vstack(pairs).T)[0, 1]) > _ALIKE:
+        return []
+    return [
+        f"Neighbouring residuals have a correlation of {alike:.2f}, so the intervals are too narrow. "
+        'noise.model = "gp-rbf" allows for that.'
+    ]
+
+
+def pressure_findings(emission: list[Emission]) -> list[str]:
+    """Whether the light forms inside the pressure range."""
+    findings = []
+    if (through := max(np.mean(np.exp(-each.total_depth)) for each in emission)) > _SEEN_THROUGH:
+        findings.append(
+            f"The photosphere lies below the pressure range: {through:.1%} of the light from beneath gets "
+            "through. Raise the high end of atmosphere.pressure_bar, or add a continuum with atmosphere.cia."
+        )
+    if (absorbed := max(np.mean(-np.expm1(-each.top_depth)) for each in emission)) > _THICK_TOP:
+        findings.append(
+            f"The photosphere reaches above the pressure range: the first layer alone absorbs {absorbed:.1%} "
+            "of the light. Lower the low end of atmosphere.pressure_bar."
+        )
+    return findings

@@ -1,0 +1,91 @@
+"""Simulated spectra, made from the built-in data, and the configs that retrieve them."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from emberline.config.loading import load_config
+from emberline.files import staging, write_csv
+from emberline.fit.retrieval import Retrieval
+from emberline.fit.simulate import with_noise, write_orders
+from emberline.results.retrieve import check_output
+from emberline.service.connection import Service
+from emberline_core.errors import EmberlineError
+
+_SEED = 0
+
+
+class Demo(NamedTuple):
+    truth: dict[str, float]  # of the config's free parameters
+    range_um: tuple[float, float]
+    pixels: int
+    error: float  # what the file claims; any jitter is on top of it
+
+
+DEMOS = {
+    "clear": Demo(
+        {
+            "mass": 35,
+            "radius": 0.95,
+            "rv": 20,
+            "vsini": 18,
+            "T0": 1300,
+            "alpha": 0.1,
+            "mmr_CO": 0.005,
+            "jitter": 0.02,
+        },
+        (2.2920, 2.2995),
+        450,
+        0.02,
+    ),
+    "cloudy": Demo(
+        {"rv": 20, "vsini": 15, "T0": 1400, "log10_mmr_CO": -2.3, "log10_cloud_depth": 0.3},
+        (2.2930, 2.2970),
+        200,
+        0.02,
+    ),
+    "transit": Demo(
+        {"mass": 0.7, "radius": 1.35, "T0": 1400, "log10_mmr_CO": -2.5}, (2.286, 2.330), 30, 15.0
+    ),
+}
+
+
+def _config(case: str) -> bytes:
+    return (files("emberline.config") / "demos" / f"{case}.toml").read_bytes()
+
+
+def check_demo_output(out: Path, *, overwrite: bool) -> None:
+    """The demo may replace an earlier demo, which running it again restores, and nothing else unasked."""
+    config = out / "config.toml"
+    is_demo = config.is_file() and config.read_bytes() in map(_config, DEMOS)
+    check_output(out, overwrite=overwrite or is_demo)
+    if config.exists() and not (overwrite or is_demo):
+        raise EmberlineError(
+            f"The demo would replace your {config}. Choose another --out, or add --overwrite."
+        )
+
+
+def prepare_demo(case: str, out: Path, service: Service) -> Path:
+    """Write the spectrum and its config into `out`, and return the config's path."""
+    truth, range_um, pixels, error = DEMOS[case]
+    with staging(out) as scratch:
+        path, spectrum = scratch / "config.toml", scratch / "simulated_spectrum.csv"
+        path.write_bytes(_config(case))
+        wavelength = np.geomspace(*range_um, pixels).round(7)
+        write_csv(
+            spectrum, {"wavelength": wavelength, "flux": np.ones(pixels), "error": np.full(pixels, error)}
+        )
+
+        # The data come from the direct line sum, so the fit's table is put to the test too.
+        fixed = [f"parameters.{name}={value}" for name, value in truth.items()]
+        config = load_config(path, [*fixed, "atmosphere.opacity=lpf", "atmosphere.precision=double"])
+        (model,) = Retrieval(config, service, fixed=True).model_orders().values()
+        (noisy,) = with_noise(
+            [model], _SEED, np.hypot(error, truth.get("jitter", 0)) / np.median(model.flux), observed=False
+        )
+        noisy.error[:] = error
+        comment = "SIMULATED by `emberline demo`. This is not an observation."
+        write_orders(spectrum, {"": noisy}, errors=True, comment=comment)
+    return out / path.name

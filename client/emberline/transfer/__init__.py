@@ -1,0 +1,1 @@
+"""From an atmosphere to its spectrum: emission, scattering and transit."""

@@ -1,0 +1,157 @@
+"""`emberline init` writes a config that the fit accepts."""
+
+import re
+import warnings
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from emberline.cli import app
+from emberline.config.first import BUILTIN_RANGES
+from emberline.config.loading import load_config
+from emberline.fit.column import Column
+from emberline.fit.segment import Motion, Segment
+from emberline.parameters.matching import Parameters
+from emberline.spectra import read_orders
+from emberline_core.errors import EmberlineError
+from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def spectrum(start=2290.0, header="chip wave[nm] flux err", level=1.0, name="dwarf.dat"):
+    """Two detectors of 50 pixels, two to a resolution element at R = 50,000."""
+    rows = [np.repeat([1, 2], 50), start * np.exp(np.arange(100) * 1e-5), [level] * 100, [level / 50] * 100]
+    np.savetxt(name, np.transpose(rows), header=header)
+    return name
+
+
+def init(*arguments):
+    """What the command prints, and its warnings."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = CliRunner().invoke(app, ["init", *map(str, arguments)], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.output, " ".join(str(each.message) for each in caught)
+
+
+def free_parameters(config):
+    """Fails if the model lacks a parameter or has no use for one."""
+    parameters = Parameters(config.parameters)
+    Column(config, parameters, needs_radius=False)
+    motion, observation = Motion.take(parameters, config), config.each_observation()[""]
+    for index, order in enumerate(read_orders(observation.data)):
+        Segment("", observation, order, motion, parameters, is_first=not index)
+    parameters.finish()
+    return set(parameters.free)
+
+
+def test_with_no_flags_it_needs_no_network_and_says_what_it_assumed(tmp_path):
+    printed, warned = init(spectrum())
+    config, text = load_config("dwarf.toml"), (tmp_path / "dwarf.toml").read_text()
+    assert "100 pixels in 2 orders" in printed
+    assert "emberline retrieve dwarf.toml" in printed
+    assert all(phrase in warned for phrase in ("assumes vacuum", "assumes 50,000", "CO alone"))
+    assert text.count("ASSUMED") == 2
+    assert 'path = "dwarf.dat"' in text
+    assert (config.absorbers["CO"].source, config.atmosphere.cia) == ("builtin:CO", ("builtin:H2-H2",))
+    assert {"logg", "log10_mmr_CO", "rv", "jitter_2"} <= free_parameters(config)
+
+
+def test_the_commented_water_lines_work(tmp_path):
+    init(spectrum(), "--out", "a.toml")
+    path = tmp_path / "a.toml"
+    path.write_text(re.sub(r"(?m)^# (.*H2O)", r"\1", path.read_text()))
+    assert "log10_mmr_H2O" in free_parameters(load_config(path))
+
+
+def test_flags_reach_the_config(tmp_path):
+    (tmp_path / "wäter.par").touch()
+    name = spectrum(header="chip wave signal2 other", name='my "best".dat')
+    flags = "--unit nm --medium air --resolving-power 8e4 --range 2290 2292 --order 2 --out sub/fit.toml"
+    sources = "--absorber H2O=wäter.par --absorber 13CO=exomol:CO/13C-16O --cia cia:H2-He"
+    _, warned = init(name, *flags.split(), *sources.split(), "--set", "data.error_column=other")
+    config = load_config("sub/fit.toml")
+    assert not warned
+    assert config.data.model_dump(exclude_defaults=True) == {
+        "path": tmp_path / name,
+        "unit": "nm",
+        "medium": "air",
+        "range": (2290, 2292),
+        "orders": ("2",),
+        "error_column": "other",
+    }
+    assert config.instrument.resolving_power == 80_000
+    assert config.absorbers["H2O"].source == str(tmp_path / "wäter.par")
+    assert config.atmosphere.cia == ("cia:H2-He",)
+    assert {"log10_mmr_H2O", "log10_mmr_13CO"} == {name for name in free_parameters(config) if "mmr" in name}
+
+
+@pytest.mark.parametrize(
+    ("start", "co", "outside"),
+    [(2128, "builtin:CO", "error"), (1200, "exomol:CO", "error"), (900, "exomol:CO", "zero")],
+)
+def test_beyond_the_built_in_data_it_names_published_sources(start, co, outside):
+    init(spectrum(start))
+    config = load_config("dwarf.toml")
+    assert {name: each.source for name, each in config.absorbers.items()} == {"CO": co, "H2O": "exomol:H2O"}
+    assert (config.atmosphere.cia, config.atmosphere.cia_outside) == (("cia:H2-H2", "cia:H2-He"), outside)
+
+
+def test_its_built_in_ranges_are_the_servers():
+    assert BUILTIN_RANGES["builtin:CO"] == carbon_monoxide.VALID_RANGE
+    assert BUILTIN_RANGES["builtin:H2-H2"] == hydrogen_continuum.VALID_RANGE
+
+
+@pytest.mark.parametrize("level", [1e-16, 1e5])
+def test_the_jitter_prior_follows_the_flux(level):
+    init(spectrum(level=level))
+    assert load_config("dwarf.toml").parameters["jitter"].exponential == pytest.approx(10 / level)
+
+
+def test_it_overwrites_only_when_asked_and_never_the_spectrum(tmp_path):
+    (tmp_path / "dwarf.toml").write_text("mine")
+    with pytest.raises(EmberlineError, match="--overwrite"):
+        init(spectrum())
+    assert (tmp_path / "dwarf.toml").read_text() == "mine"
+    with pytest.raises(EmberlineError, match="spectrum itself"):
+        init("dwarf.dat", "--out", "dwarf.dat", "--overwrite")
+    init("dwarf.dat", "--overwrite")
+    assert load_config("dwarf.toml").data.unit == "nm"
+
+
+@pytest.mark.parametrize(
+    ("header", "flags", "message"),
+    [
+        ("chip wave flux err", "", "use --unit"),
+        ("chip wave_nm flux other", "", "use --set data.error_column=VALUE"),
+        ("chip wave_nm flux err", "--medium water", "medium"),
+        ("chip wave_nm flux err", "--range 1 2", "It covers 2290"),
+        ("chip wave_nm flux err", "--resolving-power -5", "positive"),
+        ("chip wave_nm flux err", "--absorber exomol:CO", "NAME=SOURCE"),
+        ("chip wave_nm flux err", "--cia absent.cia", "does not exist"),
+        ("chip wave_nm flux err", "--set parameters.T0=1", "only data.KEY"),
+    ],
+)
+def test_a_mistake_writes_nothing(tmp_path, header, flags, message):
+    with pytest.raises(EmberlineError, match=message):
+        init(spectrum(header=header), *flags.split())
+    assert not (tmp_path / "dwarf.toml").exists()
+
+
+@pytest.mark.filterwarnings("ignore:.*masked")
+@pytest.mark.parametrize(
+    ("name", "flags", "power", "jitter"),
+    [
+        ("luhman16a_four_detectors.dat", ["--resolving-power", 100_000], 100_000, "jitter_4"),
+        ("SDCK_20201202_0059.spec_a0v.fits", ["--order", 7], 45_000, "jitter_7"),
+    ],
+)
+def test_real_spectra(shared, name, flags, power, jitter):
+    init(shared / "data/spectra" / name, "--out", "real.toml", *flags)
+    config = load_config("real.toml")
+    assert config.instrument.resolving_power == power
+    assert jitter in free_parameters(config)
