@@ -148,7 +148,8 @@ class Engine:
         ranges += filter(None, [temperatures_of(request)])
         if ranges:
             options = {
-                name: getattr(request, name) for name in ("source", "grid", "isotopologue", "broadening")
+                name: getattr(request, name)
+                for name in ("source", "grid", "species", "isotopologue", "broadening")
             }
             for each in schemes.open_lines(
                 workspace, PartitionRequest(**options)

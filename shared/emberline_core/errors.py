@@ -1,7 +1,9 @@
 """The exception and the warning that users are meant to see, and help with their wording."""
 
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from pydantic import ValidationError
 
@@ -24,6 +26,16 @@ class NewerFormatError(EmberlineError):
                 f"{what} has format {found}, and this Emberline reads up to {known}. "
                 "Upgrade Emberline, or give this version a folder of its own."
             )
+
+
+@contextmanager
+def spelt(prefix: str) -> Iterator[None]:
+    """The service quotes an option as `name`. An error from inside gets it as the user writes it."""
+    try:
+        yield
+    except EmberlineError as error:
+        error.args = (re.sub(r"`(\w+)`", lambda option: prefix + option[1], str(error)),)
+        raise
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -89,6 +89,12 @@ Pruning = Annotated[FloorPruning | BudgetPruning | PhotospherePruning, Field(dis
 class LineOptions(Record):
     """Which lines of a source to take, and how to broaden them."""
 
+    species: str | None = Field(
+        None,
+        max_length=40,
+        exclude_if=lambda name: name is None,  # so that a request without it keeps its key
+        description="The atom, ion or molecule to take from a file of several, such as Na, Ca+ or CO.",
+    )
     isotopologue: int | Literal["terrestrial"] | dict[int, float] | None = Field(
         None,
         description="HITRAN's local number, the natural mix, or each number's share of the molecules. "

@@ -11,7 +11,8 @@ from emberline_core.progress import Progress
 from emberline_core.requests import Bundle, digest
 
 _PACKED = r"(\.(bz2|gz|zip))?$"
-_EXOMOL = re.compile(r"\.(states|trans|pf|def|def\.json|broad)" + _PACKED, re.IGNORECASE)
+_EXOMOL = re.compile(r"\.(states|trans|pf|def|a?def\.json|broad)" + _PACKED, re.IGNORECASE)
+_PIECE = re.compile(rf"\.par{_PACKED}|_HITEMP\d+\.zip$", re.IGNORECASE)
 _BROAD = "*.[bB][rR][oO][aA][dD]*"
 _REMEMBER_ABOVE = 16 << 20  # bytes; smaller files are hashed every time
 
@@ -51,7 +52,7 @@ def _readable(path: Path) -> Iterator[None]:
 def files_of(path: Path) -> list[Path]:
     """The files of a local source. Where two have one name, the later is meant."""
     if path.is_dir():
-        return _exomol_files(path.absolute())
+        return _folder_files(path.absolute())
     if not path.is_file():
         neighbours = [each.name for each in path.parent.iterdir()][:200] if path.parent.is_dir() else []
         hint = suggestion(path.name, neighbours)
@@ -71,18 +72,20 @@ def files_of(path: Path) -> list[Path]:
     return [path, partition_function] if partition_function.is_file() else [path]
 
 
-def _exomol_files(folder: Path) -> list[Path]:
-    own = sorted(
-        file for file in folder.iterdir() if _EXOMOL.search(file.name) and not file.name.startswith(".")
-    )
+def _folder_files(folder: Path) -> list[Path]:
+    """One ExoMol or ExoAtom dataset, or else the pieces of one list of HITRAN records."""
+    visible = sorted(file for file in folder.iterdir() if not file.name.startswith("."))
+    own = [file for file in visible if _EXOMOL.search(file.name)]
     if not any(re.search(r"\.(states|trans)", file.name, re.IGNORECASE) for file in own):
+        if pieces := [file for file in visible if _PIECE.search(file.name)]:
+            return pieces
         below = sorted(
             {str(file.parent) for depth in ("*", "*/*") for file in folder.glob(f"{depth}/*.states*")}
         )
         remedy = (
             f"Did you mean {' or '.join(below[:3])}?" if below else "Give a dataset's folder, or one file."
         )
-        raise EmberlineError(f"{folder} has no ExoMol .states and .trans files. {remedy}")
+        raise EmberlineError(f"{folder} has no ExoMol .states and .trans files, and no .par files. {remedy}")
     # ExoMol keeps widths one level up, and only in the folder of the molecule's main isotopologue.
     widths = []
     for parent in dict.fromkeys([folder.resolve().parent, folder.parent]):

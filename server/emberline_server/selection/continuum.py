@@ -54,7 +54,7 @@ def cia_product(request: CiaRequest, pair: str, blocks: Sequence[CiaBlock]) -> P
         raise EmberlineError(
             f"The {pair} absorption of {request.source} covers {', '.join(f'{a:g}-{b:g}' for a, b in bands)} "
             f"cm-1, not all of {low:g}-{high:g} cm-1. Narrow the grid, use another table, or ask for zero "
-            'beyond it with outside = "zero".'
+            'there with `outside` = "zero".'
         )
     stretches = [covering for covering in stretches if covering]
     used = [block for covering in stretches for block in covering]

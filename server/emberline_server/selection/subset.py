@@ -16,7 +16,7 @@ from emberline_server.formats.tally import dropped
 from emberline_server.selection.pruning import Pruner
 from emberline_server.sources.base import CiaTable, LineList, Workspace
 
-SELECTION_VERSION = 1  # raise it when broadening, pruning or the treatment of CIA changes any number
+SELECTION_VERSION = 2  # raise it when broadening, pruning or the treatment of CIA changes any number
 
 _TYPICAL_WIDTH = 0.07  # cm-1/bar, a half-width at 296 K
 _NOTABLE_LOSS = 0.2
@@ -100,7 +100,7 @@ def _pruned(
     if cia and cia.pair != "H2-H2":
         raise EmberlineError(f"The photosphere is that of H2-H2, not {cia.pair}. Correct prune.cia.")
     stream = line_list.stream
-    options = request.model_dump(mode="json", include={"isotopologue", "cutoff", "prune"})
+    options = request.model_dump(mode="json", include={"species", "isotopologue", "cutoff", "prune"})
     inputs = [SELECTION_VERSION, line_list.origin.identity(), line_list.gas, request.grid.bounds, options]
     pruner = Pruner(stream, rule, cia.blocks if cia else ())
     columns = common_columns(len(line_list.gas))
