@@ -13,7 +13,6 @@ import emberline as el
 from emberline.cli.console import fail
 from emberline.config.loading import load_config
 from emberline.files import write_csv
-from emberline_server import logs
 from emberline_server.formats import text, unpacking
 from emberline_server.jobs import logs
 from emberline_server.store import files

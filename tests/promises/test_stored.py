@@ -116,6 +116,8 @@ def contents(paths):
     ],
 )
 def test_a_newer_record_is_refused_untouched(stored, pattern, use):
+    if "/index/" in pattern:
+        use(stored)  # only the index of today's algorithms is read, so there has to be one
     for path in stored.glob(pattern):
         path.write_text(re.sub(r'"format_version": ?\d+', '"format_version": 99', path.read_text()))
     before = contents(stored.glob(pattern))
