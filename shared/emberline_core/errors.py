@@ -34,7 +34,7 @@ def spelt(prefix: str) -> Iterator[None]:
     try:
         yield
     except EmberlineError as error:
-        error.args = (re.sub(r"`(\w+)`", lambda option: prefix + option[1], str(error)),)
+        error.args = (re.sub(r"`(\w+( = [^`]+)?)`", lambda option: prefix + option[1], str(error)),)
         raise
 
 

@@ -38,5 +38,5 @@ def test_a_table_that_hapi_has_saved_again_keeps_its_widths_in_hydrogen(tmp_path
 
 def test_every_isotopologue_of_exomol_finds_the_folder_of_its_main_one(shared):
     path = shared / "data/exomol/exomol.all"
-    slugs = {slug for _, slug, _ in read_master(HeldFile(path.name, path, "", ""))}
+    slugs = {slug for _, slug, *_ in read_master(HeldFile(path.name, path, "", ""))}
     assert set(map(main_slug, slugs)) - slugs == {"1H2_p"}  # of H2+ it has only HD+

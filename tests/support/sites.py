@@ -106,6 +106,10 @@ class Site:
                     match[2], {"recommended": match[2] not in self.not_recommended, "files": [foreign]}
                 )
                 entry["files"].append({"url": f"exomol.com{path}", "size": len(data)})
+        widths = [
+            path for path in self.files if re.fullmatch(rf"/db/{re.escape(molecule)}/.*_[am]\d\.broad", path)
+        ]
+        reply["widths"] = {"files": [{"url": f"exomol.com{path}"} for path in widths if "_a0" not in path]}
         return json.dumps(reply).encode()
 
     def query(self, ids, low, high):

@@ -93,11 +93,11 @@ def cia_file(pair="H2-H2", scale=1e-44):
 
 
 def exomol_master(*paths):
-    comments = ["Molecule chemical formula", "Iso-slug", "Isotopologue dataset name"]
+    comments = ["Molecule chemical formula", "Iso-slug", "Isotopologue dataset name", "Version number"]
     return as_bytes(
         f"{word:30}# {comment}"
         for path in paths
-        for word, comment in zip(path.split("/"), comments, strict=True)
+        for word, comment in zip(path.split("/"), comments, strict=False)
     )
 
 

@@ -27,12 +27,13 @@ def xsec(
     method: Annotated[Literal["lpf", "modit"], typer.Option()] = "lpf",
     broadening: flags.Broadening = None,
     isotopologue: flags.Isotopologue = None,
+    species: flags.Species = None,
     cutoff: flags.Cutoff = None,
     refresh: flags.Refresh = False,
 ) -> None:
     """Write wavenumber (cm-1) and cross-section (cm2 per molecule) at one temperature and pressure."""
     from emberline.files import check_writable, write_csv
-    from emberline_core.errors import EmberlineError
+    from emberline_core.errors import EmberlineError, spelt
     from emberline_core.grid import Grid
 
     grid = Grid(bounds, unit, points)  # type: ignore[arg-type]
@@ -40,11 +41,11 @@ def xsec(
         if not 0 < value < float("inf"):
             raise EmberlineError(f"--{name} is {value:g}. Give a positive, finite {name}.")
     check_writable(out)
-    options = flags.line_options(broadening, isotopologue, cutoff=cutoff, refresh=refresh)
+    options = flags.line_options(broadening, isotopologue, species=species, cutoff=cutoff, refresh=refresh)
     configure_jax()
     from emberline.service.connection import connect
 
-    with progress_bar() as progress:
+    with progress_bar() as progress, spelt("--"):
         cube = connect(progress=progress).cross_sections(
             source,
             grid,

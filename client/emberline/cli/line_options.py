@@ -9,6 +9,7 @@ Bounds = Annotated[tuple[float, float], typer.Option("--range", metavar="LO HI",
 Unit = Annotated[str, typer.Option(help="cm-1, um, nm or angstrom; in vacuum.")]
 Broadening = Annotated[str | None, typer.Option(metavar="H2=0.85,He=0.15", help="Mole fractions.")]
 Isotopologue = Annotated[str | None, typer.Option(metavar="N|terrestrial|1=0.9,2=0.1")]
+Species = Annotated[str | None, typer.Option(metavar="Na|Ca+|CO", help="From a file of several.")]
 Cutoff = Annotated[float | None, typer.Option(metavar="CM-1", help="How far a line reaches: 25.")]
 Refresh = Annotated[bool, typer.Option("--refresh", help="Ask the site whether its files have changed.")]
 

@@ -34,12 +34,13 @@ def lines(
     cia: Annotated[str, typer.Option(metavar="SOURCE", help="For --photosphere.")] = "cia:H2-H2",
     broadening: flags.Broadening = None,
     isotopologue: flags.Isotopologue = None,
+    species: flags.Species = None,
     cutoff: flags.Cutoff = None,
     refresh: flags.Refresh = False,
 ) -> None:
     """Write the lines that reach a range, wings included, as CSV or Parquet; pruned, if asked."""
     from emberline.files import check_writable
-    from emberline_core.errors import EmberlineError
+    from emberline_core.errors import EmberlineError, spelt
     from emberline_core.grid import Grid
 
     grid = Grid(bounds, unit, 2)  # type: ignore[arg-type]
@@ -65,11 +66,16 @@ def lines(
             "--temperature-range belongs to --budget or --photosphere. Add one, or remove it."
         )
     options = flags.line_options(
-        broadening, isotopologue, cutoff=cutoff, refresh=refresh, prune=next(iter(rules), None)
+        broadening,
+        isotopologue,
+        species=species,
+        cutoff=cutoff,
+        refresh=refresh,
+        prune=next(iter(rules), None),
     )
     from emberline.service.connection import connect
 
-    with progress_bar() as progress:
+    with progress_bar() as progress, spelt("--"):
         service = connect(progress=progress)
         subset = service.lines(source, grid, **options)
     provenance = service.records[-1]["provenance"]

@@ -30,17 +30,22 @@ def checked_gas(gas: Gas, also_known: Collection[str] = ()) -> Gas:
     return {name: share for name, share in sorted(gas.items()) if share > 0}
 
 
+def aliases(perturber: str, molecule: str) -> tuple[str, ...]:
+    """The names that a list may keep a perturber's widths under: a gas in itself is also "self"."""
+    return ("self", molecule) if perturber in ("self", molecule) else (perturber,)
+
+
 class ExomolWidths:
     """One perturber's width of each line: by code a1, then m0, then a0, then from the definition file."""
 
-    def __init__(self, perturber: str, tables: WidthTables, definition: Definition) -> None:
+    def __init__(self, perturber: str, molecule: str, tables: WidthTables, definition: Definition) -> None:
         self._perturber = perturber
         self._tables = {}
         for code, table in tables.items():
             keys = _key(*np.array(list(table)).T)
             order = np.argsort(keys)
             self._tables[code] = keys[order], np.array(list(table.values()))[order].T
-        self._beyond = definition.beyond.get(perturber)
+        self._beyond = next(filter(None, map(definition.beyond.get, aliases(perturber, molecule))), None)
         width, exponent = definition.default_width, definition.default_exponent
         self._default = width or _LAST_RESORT[0], _LAST_RESORT[1] if exponent is None else exponent
         self._default_name = "the definition file's default" if width else "a generic value"
@@ -108,6 +113,7 @@ class HitranConverter:
     columns: Sequence[str]
     scales: dict[int, float]  # local number -> the share wanted over the terrestrial abundance
     gas: Gas
+    molecule: str
 
     def __call__(self, rows: Rows, fallbacks: Fallbacks) -> Rows:
         numbers = rows[self.columns.index("local_iso_id")].astype(int)
@@ -119,9 +125,12 @@ class HitranConverter:
         absent = np.full(len(index), np.nan)
         widths, exponents, shift = [], [], np.zeros(len(index))
         for name, share in self.gas.items():
-            width, exponent, own_shift = (
-                field.get(f"{kind}_{name.lower()}", absent) for kind in ("gamma", "n", "delta")
-            )
+            width = exponent = own_shift = absent
+            for alias in aliases(name, self.molecule):
+                other = [field.get(f"{kind}_{alias.lower()}", absent) for kind in ("gamma", "n", "delta")]
+                width = np.where(width > 0, width, other[0])
+                exponent = np.where(np.isfinite(exponent), exponent, other[1])
+                own_shift = np.where(np.isfinite(own_shift), own_shift, other[2])
             known = width > 0
             if name != "air" and not known.all():
                 fallbacks[name, "the width in air"] += int(np.count_nonzero(~known))

@@ -21,6 +21,7 @@ from emberline_server.store.disk import lock, now, read_record, write_record
 from emberline_server.store.files import FileStore, HeldFile, sha256
 
 CONNECTIONS_PER_SITE = 3
+_LEAVE_ALONE = 1800  # seconds
 
 
 def public(url: str) -> str:
@@ -130,7 +131,7 @@ class Downloader:
             require_space(self._root, total, f"Downloading {len(lacking)} files")
         return [self.fetch(remote) for remote in remotes]
 
-    def fetch_optional(self, remote: Remote, attempts: int = ATTEMPTS) -> HeldFile | None:
+    def fetch_optional(self, remote: Remote) -> HeldFile | None:
         """A file that may not exist. That the site has none is remembered until a refresh."""
         record = read_record(self._record_path(remote.name))
         if record and record.get("absent_from") == public(remote.url) and self._settled(remote.name):
@@ -139,7 +140,7 @@ class Downloader:
             self.provisional |= not (record and "absent_from" in record)
             return None
         try:
-            return self.fetch(remote, attempts)
+            return self.fetch(remote)
         except DownloadError as error:
             if error.status not in (404, 410):
                 advice = "To go on without it, on the files that are held, set EMBERLINE_OFFLINE=1."
@@ -148,6 +149,20 @@ class Downloader:
         if (file := self.held(remote.name)) is None:
             write_record(self._record_path(remote.name), {"absent_from": public(remote.url), "date": now()})
         return file
+
+    def fetch_catalogue(self, remote: Remote) -> HeldFile | None:
+        """A file that the work can go on without. Its absence is never taken for good.
+
+        The site is asked each time, but for a while after it has kept a request waiting.
+        """
+        note, started = self._root / f"{remote.name}.silent", time.time()
+        if self.refresh or not note.exists() or started - note.stat().st_mtime > _LEAVE_ALONE:
+            try:
+                return self.fetch(remote, attempts=2)
+            except DownloadError:
+                if time.time() - started > self.settings.download_timeout:
+                    note.touch()
+        return self.held(remote.name)
 
     def adopt(self, path: Path) -> bool:
         """Hold a file fetched by hand in place of the site's file of that name. True if it is new."""

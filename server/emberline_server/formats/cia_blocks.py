@@ -1,6 +1,7 @@
 """HITRAN's .cia format (Richard et al. 2012): blocks of a 100-character header and its rows."""
 
 from dataclasses import dataclass
+from statistics import median_low
 
 import numpy as np
 import pyarrow.compute as pc
@@ -10,6 +11,8 @@ from emberline_server.formats import text
 from emberline_server.store.files import DamagedFileError, HeldFile
 
 _SPIN_STATES = ("eq", "n")  # of H2, as in "eq-H2 -- eq-H2"
+_NARROWEST_HOLE = 10.0  # cm-1; the bands are wider than this, so a few masked rows are bridged
+_HOLE_STEPS, _NEIGHBOURS = 4, 5
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class CiaBlock:
 
 
 def read_cia(file: HeldFile) -> tuple[str, list[CiaBlock]]:
-    """The pair, such as "H2-He", and every block."""
+    """The pair, such as "H2-He", and every block. A block with a hole in its rows becomes two."""
     content = text.whole(file)
     headers = np.flatnonzero(
         pc.match_substring_regex(content.lines, r"^\s*[A-Za-z][^\s]*(-| -- )[A-Za-z]")
@@ -38,11 +41,23 @@ def read_cia(file: HeldFile) -> tuple[str, list[CiaBlock]]:
         wavenumber, coefficient = rows.columns("wavenumber", "coefficient")
         rows.require(np.isfinite(wavenumber + coefficient), "has a value that is not finite")
         order = np.argsort(wavenumber, kind="stable")
-        blocks.append(CiaBlock(temperature, wavenumber[order], coefficient[order]))
+        bands = np.split(order, _after_holes(wavenumber[order]))
+        blocks += [CiaBlock(temperature, wavenumber[band], coefficient[band]) for band in bands]
         pairs.add(pair)
     if len(pairs) > 1:
         raise DamagedFileError(file, f"mixes the pairs {', '.join(sorted(pairs))}", "Give one file a pair.")
     return pairs.pop(), blocks
+
+
+def _after_holes(wavenumber: Floats) -> list[int]:
+    """The rows that follow a step far longer than is usual on both its sides. A grid may grow coarser."""
+    steps, rows = np.diff(wavenumber), []
+    for index in np.flatnonzero(steps > _NARROWEST_HOLE).tolist():
+        sides = steps[max(index - _NEIGHBOURS, 0) : index], steps[index + 1 : index + 1 + _NEIGHBOURS]
+        usual = [median_low(side) for side in sides if side.size]
+        if usual and steps[index] > _HOLE_STEPS * max(usual):
+            rows.append(index + 1)
+    return rows
 
 
 def _header(content: text.Block, row: int) -> tuple[str, int, float]:

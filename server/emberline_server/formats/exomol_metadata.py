@@ -1,4 +1,4 @@
-"""ExoMol's definition and master files. Their values are hints: any may be absent or wrong."""
+"""The definition files of ExoMol and ExoAtom, and the master file. Any value may be absent or wrong."""
 
 import json
 import math
@@ -23,6 +23,7 @@ class Definition:
     default_exponent: float | None = None
     # perturber -> (Jmax, and the half-width and exponent beyond it)
     beyond: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    width_files: dict[str, str] = field(default_factory=dict)  # the name of a .broad file -> its perturber
 
 
 # field -> (what its comment contains in the text form, its path in the JSON form)
@@ -59,20 +60,24 @@ def read_definition(file: HeldFile) -> Definition:
         slug=str(values.get("slug") or "") or None,
         version=str(values.get("version") or "") or None,
         beyond={gas: triple for gas, triple in beyond.items() if None not in triple and triple[1] > 0},
+        width_files={str(each["filename"]): gas for gas, each in broadeners.items() if "filename" in each},
         **numbers,
     )
 
 
-def read_master(file: HeldFile) -> list[tuple[str, str, str]]:
-    """The (molecule, isotopologue, dataset) of every recommended set in exomol.all."""
-    datasets, molecule, slug = [], "", ""
+def read_master(file: HeldFile) -> list[tuple[str, str, str, str]]:
+    """The (molecule, isotopologue, dataset, YYYYMMDD or "") of every set in exomol.all, in its order."""
+    datasets: list[tuple[str, str, str, str]] = []
+    molecule, slug = "", ""
     for value, comment in _commented(read_text(file)):
         if "molecule chemical formula" in comment:
             molecule = value.replace("+", "_p")
         elif "iso-slug" in comment:
             slug = value
         elif "dataset name" in comment and molecule and slug:
-            datasets.append((molecule, slug, value))
+            datasets.append((molecule, slug, value, ""))
+        elif "version number" in comment and datasets:
+            datasets[-1] = (*datasets[-1][:3], value)
     return datasets
 
 
@@ -87,9 +92,13 @@ def _from_text(content: str) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]
     values: dict[str, Any] = {}
     broadeners: dict[str, dict[str, Any]] = {}
     current: dict[str, Any] = {}
+    label = ""
     for value, comment in _commented(content):
-        if "filename of particular broadener" in comment:
-            current = broadeners.setdefault(value.removesuffix(".broad").rpartition("__")[2], {})
+        if "label for a particular broadener" in comment:
+            label = value
+        elif "filename of particular broadener" in comment:
+            gas = label or value.removesuffix(".broad").rpartition("__")[2].partition("_")[0]
+            current, label = broadeners.setdefault(_perturber(gas), {"filename": value}), ""
         current.update({key: value for words, key in _BEYOND.items() if words in comment})
         for name in (name for name, words in comments.items() if words in comment):
             values.setdefault(name, value)
@@ -110,10 +119,15 @@ def _from_json(file: HeldFile, content: str) -> tuple[dict[str, Any], dict[str, 
 
     values = {name: at(path) for name, (_, path) in _NUMBERS.items()}
     values |= {"slug": at("isotopologue/iso_slug"), "version": at("dataset/version")}
+    values["mass"] = values["mass"] or at("species/mass_in_Da")  # ExoAtom
     if values["default_exponent"] is None:
         values["default_exponent"] = at("dataset/n_L_default")
     broad = at("broad") if isinstance(at("broad"), dict) else {}
-    return values, {gas: entry for gas, entry in broad.items() if isinstance(entry, dict)}
+    return values, {_perturber(gas): entry for gas, entry in broad.items() if isinstance(entry, dict)}
+
+
+def _perturber(label: str) -> str:
+    return label.lower() if label.lower() in ("air", "self") else label
 
 
 def _number(value: Any) -> float | None:

@@ -103,11 +103,10 @@ def read_partition_function(file: HeldFile) -> tuple[Floats, Floats]:
     return temperature[usable], value[usable]
 
 
-def read_widths(file: HeldFile) -> WidthTables:
+def read_widths(*files: HeldFile) -> WidthTables:
     """The rows that J alone selects. Codes that need other quantum numbers are skipped."""
-    block = text.whole(file)
     tables: WidthTables = {}
-    for row in range(len(block)):
+    for block, row in ((each, row) for each in map(text.whole, files) for row in range(len(each))):
         code, *fields = block.line(row).split()
         code = _CODE_ALIASES.get(code.lower(), code.lower())
         if len(fields) < 2 or not code.isalnum() or not code[0].isalpha():

@@ -30,9 +30,13 @@ def ingest(
     columns: Sequence[str],
     parse: Parser,
     progress: Progress,
+    only: int | None = None,
 ) -> StoredLines:
-    """A file's lines, parsed now if they never were. `companions` are the other files `parse` reads."""
-    path = store.path([each.sha256 for each in (file, *companions)])
+    """A file's lines, parsed now if they never were.
+
+    `companions` are the other files that `parse` reads, and `only` the one species that it keeps.
+    """
+    path = store.path([each.sha256 for each in (file, *companions)] + [only] * (only is not None))
     with lock(path):
         work = path.with_suffix(".runs")
         if not path.exists():

@@ -1,8 +1,8 @@
 """Kurucz's 160-column record of an atomic line."""
 
 import math
-import re
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -16,9 +16,9 @@ from emberline_server.store.merging import Rows
 # Energies are in cm-1. The two damping constants are log10 of a rate, and 0 where they are unknown.
 COLUMNS = ("wavenumber", "gf", "lower", "upper", "lower_j", "upper_j", "radiative", "van_der_waals")
 
+_SPECIES = (18, 24)
 _REQUIRED = {
     "log gf": (11, 18),
-    "species": (18, 24),
     "first energy": (24, 36),
     "first J": (36, 41),
     "second energy": (52, 64),
@@ -33,18 +33,21 @@ _OPTIONAL = {
     "second hyperfine shift": (129, 134),
     "isotope shift": (154, 160),  # 0.001 angstrom
 }
-_START = r"^[ \d]{6}[ \d.]{5}[ \d-]{3}\.\d{3}[ \d]{3}\.\d\d"
+_START = r"[ \d]{5}[ \d.]{5}[ \d-]{3}\.\d{3}[ \d]{3}\.\d\d"  # from the second column
 
 
 def is_kurucz(file: HeldFile) -> bool:
-    first = next(filter(len, text.blocks(file)), None)
-    return first is not None and re.match(_START, first.line(0)) is not None
+    return text.starts_like(file, rf"[ \d]?{_START}")
 
 
-def parse(block: text.Block, tally: Counter[str]) -> Rows:
-    """Rows of `COLUMNS`. The tally gains "species 1100" for the lines of Na I."""
+def parse(block: text.Block, tally: Counter[str], only: int | None = None) -> Rows:
+    """Rows of `COLUMNS`, of all species or one. The tally gains "species 1100" for the lines of Na I."""
     records = block.lines.view(pa.binary())
-    block.require(np.asarray(pc.match_substring_regex(records, _START)), "has columns out of place")
+    # Some of Kurucz's files have 159 columns: their wavelength is one narrower.
+    narrow = pc.match_substring_regex(records, f"^{_START}")
+    records = pc.if_else(narrow, pc.binary_replace_slice(records, 0, 0, b" "), records)
+    in_place = pc.match_substring_regex(records, rf"^[ \d]{_START}")
+    block.require(np.asarray(in_place), "has columns out of place")
     block.require(pc.binary_length(records).to_numpy() >= 98, "has a record that is cut short")
     block.require(pc.binary_length(records).to_numpy() <= 160, "has a record longer than 160 characters")
 
@@ -54,13 +57,16 @@ def parse(block: text.Block, tally: Counter[str]) -> Rows:
             pc.if_else(pc.equal(cells, ""), "0", cells) if name in _OPTIONAL else cells, name
         )
 
+    codes = np.rint(100 * field("species", _SPECIES)).astype(int)
+    tally.update({f"species {code:04d}": n for code, n in Counter(codes.tolist()).items()})
+    if only is not None:
+        wanted = codes == only
+        block = replace(block, lines=block.lines.filter(wanted), line_numbers=block.line_numbers[wanted])
+        records = records.filter(wanted)
     values = np.array([field(*each) for each in (_REQUIRED | _OPTIONAL).items()])
     block.require(np.isfinite(values).all(axis=0), "has a value that is not finite")
-    log_gf, species, first, first_j, second, second_j, radiative, van_der_waals = values[: len(_REQUIRED)]
+    log_gf, first, first_j, second, second_j, radiative, van_der_waals = values[: len(_REQUIRED)]
     hyperfine, isotope, first_shift, second_shift, isotope_shift = values[len(_REQUIRED) :]
-    tally.update(
-        {f"species {code:04d}": n for code, n in Counter(np.rint(100 * species).astype(int).tolist()).items()}
-    )
 
     first, second = np.abs(first), np.abs(second)  # a negative energy marks a predicted level
     wavenumber = np.abs(second - first + (second_shift - first_shift) / 1000)

@@ -35,6 +35,11 @@ _BROADENING = re.compile(r"(gamma|n|delta)_(self|h2|he|co2|h2o)")
 _ISOTOPOLOGUE_CODES = pa.array(list("1234567890AB"))
 
 
+def is_par(file: HeldFile) -> bool:
+    """By the species and a wavenumber of six decimals, or any wavenumber and then a strength."""
+    return text.starts_like(file, r"[ \d]\d[\dA-Z]([ \d]{5}\.\d{6}|[ \d.]{12}[ \d]{1,2}\.\d+[EeDd+-])")
+
+
 @dataclass(frozen=True)
 class ParReader:
     """Where the fields lie in a record, and which comma-separated extras follow it."""
@@ -75,8 +80,8 @@ class ParReader:
     def columns(self) -> list[str]:
         return [*_REQUIRED, *_BLANK_IS_ZERO, "local_iso_id", *self._extra_widths]
 
-    def __call__(self, block: text.Block, tally: Counter[str]) -> Rows:
-        """The block's rows. The tally gains "species 5 1" for the lines of molecule 5, isotopologue 1."""
+    def __call__(self, block: text.Block, tally: Counter[str], only: int | None = None) -> Rows:
+        """The rows, of all molecules or one. The tally gains "species 5 1" for molecule 5, isotopologue 1."""
         records = block.lines.view(pa.binary())
         self._check_lengths(block, records)
 
@@ -104,6 +109,7 @@ class ParReader:
         for species, count in enumerate(np.bincount(molecule.astype(int) * 16 + isotopologue)):
             if count:
                 tally[f"species {species // 16} {species % 16}"] += int(count)
+        rows = rows if only is None else rows[:, molecule == only]
         reasons = {
             "wavenumber not above zero": rows[0] <= 0,
             "no strength": rows[1] <= 0,

@@ -124,6 +124,12 @@ def blocks(file: HeldFile, skip: int = 0, most: float = math.inf) -> Iterator[Bl
             yield Block(file, lines, numbers, lines_read, position, size)
 
 
+def starts_like(file: HeldFile, pattern: str) -> bool:
+    """Whether any of a file's first lines matches. A damaged one among them is left for its reader."""
+    first = next(blocks(file), None)
+    return first is not None and any(re.match(pattern, first.line(row)) for row in range(len(first[:20])))
+
+
 def parsed(
     file: HeldFile, parse: Callable[[Block, Counter[str]], Parsed], skip: int = 0
 ) -> Iterator[tuple[Block, Parsed, Counter[str]]]:

@@ -29,7 +29,7 @@ _PACKED = re.compile(r"\.(bz2|gz|zip)$", re.IGNORECASE)
 
 def plain_name(name: str) -> str:
     """A file's name without its suffix for compression, and with the one before it in lower case."""
-    return re.sub(r"(\.def)?\.[a-z]+$", lambda suffix: suffix[0].lower(), _PACKED.sub("", name), flags=re.I)
+    return re.sub(r"(\.a?def)?\.[a-z]+$", lambda suffix: suffix[0].lower(), _PACKED.sub("", name), flags=re.I)
 
 
 def is_web_page(start: bytes) -> bool:

@@ -54,7 +54,7 @@ def cia_product(request: CiaRequest, pair: str, blocks: Sequence[CiaBlock]) -> P
         raise EmberlineError(
             f"The {pair} absorption of {request.source} covers {', '.join(f'{a:g}-{b:g}' for a, b in bands)} "
             f"cm-1, not all of {low:g}-{high:g} cm-1. Narrow the grid, use another table, or ask for zero "
-            'there with `outside` = "zero".'
+            'there with `outside = "zero"`.'
         )
     stretches = [covering for covering in stretches if covering]
     used = [block for covering in stretches for block in covering]
@@ -65,7 +65,7 @@ def cia_product(request: CiaRequest, pair: str, blocks: Sequence[CiaBlock]) -> P
     if any(
         (each.coefficient[(each.wavenumber >= low) & (each.wavenumber <= high)] < 0).any() for each in used
     ):
-        notices.append(f"The {pair} table has negative values in {low:g}-{high:g} cm-1. They count as zero.")
+        notices.append(f"The {pair} table has negative values. They count as zero.")
     values = log_coefficient(blocks, temperature, wavenumber)
     variables = {
         "log_coefficient": Variable(("temperature", "wavenumber"), values, "ln(cm5/molecule2)"),

@@ -50,8 +50,8 @@ def select(
         ],
         "dropped_rows": dict(unusable),
     }
-    for (gas, used), lines in sorted(fallbacks.items()):
-        notices.append(f"{lines:,} of {count:,} {molecule} lines have no width in {gas}, and take {used}.")
+    for gas, used in sorted(fallbacks):
+        notices.append(f"Lines of {molecule} that have no width in {gas} take {used}.")
     if request.broadening is None and line_list.gas == AIR:
         notices.append(f"{request.source} has no widths in H2 or He, so its lines are broadened by air.")
     if isinstance(request, CrossSectionsRequest):

@@ -1,13 +1,14 @@
 """What every source is given, and what it hands back."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from emberline_core.errors import EmberlineError
+from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.lines import Isotopologue, Lines
 from emberline_core.progress import Progress, silent
 from emberline_core.requests import BudgetPruning, LineRequest, PartitionRequest, Pruning
@@ -52,7 +53,10 @@ def open_workspace(
 
 @dataclass
 class Origin:
-    """Where a source's data came from. It fills up while the source is opened."""
+    """Where a source's data came from. It fills up while the source is opened.
+
+    A notice has no figure of the window, so that a fit of many windows shows it once.
+    """
 
     names: list[str] = field(default_factory=list)  # full names, such as exomol:CO/12C-16O/Li2015
     versions: dict[str, str] = field(default_factory=dict)
@@ -125,7 +129,7 @@ def shares(request: LineRequest, name: str, natural: dict[int, float], default: 
     wanted = natural if isinstance(choice, str) else {choice: 1.0} if isinstance(choice, int) else choice
     if lacking := sorted(wanted.keys() - natural.keys()):
         raise EmberlineError(
-            f"{name} has no isotopologue {lacking[0]}. Set isotopologue to one of "
+            f"{name} has no isotopologue {lacking[0]}. Set `isotopologue` to one of "
             f"{', '.join(map(str, sorted(natural)))} (HITRAN's numbers), or use another source."
         )
     return dict(sorted(wanted.items()))
@@ -141,12 +145,35 @@ def note_mix(request: LineRequest, origin: Origin, isotopologues: Sequence[Isoto
         )
 
 
-def note_extent(request: LineRequest, origin: Origin, parts: Sequence[Part]) -> None:
-    """Say so if a user's file stops short of the grid, as an excerpt of a longer list would."""
-    first, last = min(part.stored.bounds[0] for part in parts), max(part.stored.bounds[1] for part in parts)
-    low, high = request.grid.bounds
+def note_extent(request: LineRequest, origin: Origin, extents: Iterable[tuple[float, float]]) -> None:
+    """Say so if the files stop short of the grid, as an excerpt of a longer list would."""
+    firsts, lasts = zip(*extents, strict=True)
+    (first, last), (low, high) = (min(firsts), max(lasts)), request.grid.bounds
     if first <= last and (low < first - 1 or high > last + 1):
         origin.notices.append(
-            f"{request.source} has lines only from {first:.1f} to {last:.1f} cm-1, and the grid spans "
-            f"{low:.1f} to {high:.1f} cm-1."
+            f"{request.source} has lines only from {first:.1f} to {last:.1f} cm-1. The grid goes beyond."
         )
+
+
+def gaps(extents: Iterable[tuple[float, float]], low: float, high: float) -> list[tuple[float, float]]:
+    """The parts of a window that none of the extents covers."""
+    found = []
+    for first, last in [*sorted(extents), (math.inf, math.inf)]:
+        if low < min(first, high):
+            found.append((low, min(first, high)))
+        low = max(low, last)
+    return found
+
+
+def sole_species(request: LineRequest, name: str, present: Collection[str]) -> str:
+    """Which of the atoms or molecules in a user's files the request means."""
+    if request.species is None and len(present) > 1:
+        raise EmberlineError(
+            f"{name} mixes {len(present)} species. Name one with `species`. {suggestion('', present)}"
+        )
+    if request.species not in (None, *present):
+        raise EmberlineError(
+            f"{name} has no lines of {request.species}. Correct `species`. "
+            f"{suggestion(str(request.species), present)}"
+        )
+    return request.species or next(iter(present))

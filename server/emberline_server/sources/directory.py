@@ -51,8 +51,8 @@ def search(workspace: Workspace, text: str = "") -> list[Source]:
 
 
 def _exomol(workspace: Workspace, text: str, held: list[str]) -> list[Source]:
-    """The recommended datasets; and all of a molecule's, if `text` names one."""
-    entries = exomol_catalogue.recommended(workspace.downloader)
+    """One dataset an isotopologue; and all of a molecule's, if `text` names one."""
+    entries = exomol_catalogue.guessed(workspace.downloader)
     word = text.removeprefix("exomol:").partition("/")[0].casefold()
     for molecule in {entry.molecule for entry in entries if entry.molecule.casefold() == word}:
         if listed := exomol_catalogue.listed(workspace.downloader, molecule):

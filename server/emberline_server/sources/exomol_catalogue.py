@@ -2,15 +2,15 @@
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.settings import Settings
-from emberline_server.download.downloader import Downloader, DownloadError, Remote
+from emberline_server.download.downloader import Downloader, Remote
 from emberline_server.formats.exomol_metadata import read_master
 from emberline_server.formats.unpacking import read_text
-from emberline_server.store.files import HeldFile
 
 SETTING = "EMBERLINE_EXOMOL_URL"
 WORD = r"[A-Za-z0-9][\w+.-]*"
@@ -21,8 +21,9 @@ COMMON = (
     *("CO2/12C-16O2/Dozen", "CH4/12C-1H4/MM", "NH3/14N-1H3/CoYuTe", "H2S/1H2-32S/AYT2"),
     *("HCN/1H-12C-14N/Harris", "C2H2/12C2-1H2/aCeTY", "PH3/31P-1H3/SAlTY", "SO2/32S-16O2/ExoAmes"),
     *("TiO/48Ti-16O/Toto", "VO/51V-16O/HyVO", "OH/16O-1H/MYTHOS", "FeH/56Fe-1H/MoLLIST"),
-    *("CrH/52Cr-1H/MoLLIST", "SiO/28Si-16O/SiOUVenIR"),
+    *("CrH/52Cr-1H/MoLLIST", "SiO/28Si-16O/SiOUVenIR", "H2O2/1H2-16O2/APTY"),
 )
+_COMMON_AS_OF = "20261201"
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,10 @@ class Entry:
     molecule: str
     slug: str
     dataset: str
-    recommended: bool = True
-    files: dict[str, int | None] = field(
-        default_factory=dict
-    )  # name -> size; only the listing API knows them
+    # Only the listing API knows these.
+    recommended: bool = False
+    files: dict[str, int | None] = field(default_factory=dict)  # name -> size
+    widths: dict[str, str] = field(default_factory=dict)  # the molecule's .broad files: name -> folder
 
     @property
     def path(self) -> str:
@@ -53,24 +54,16 @@ def master_remote(settings: Settings) -> Remote:
     return Remote("exomol.all", f"{settings.exomol_url}/db/exomol.all", SETTING)
 
 
-def _catalogue_file(downloader: Downloader, remote: Remote) -> HeldFile | None:
-    """A catalogue that cannot be had is no reason to stop: the next one stands in."""
-    try:
-        return downloader.fetch_optional(remote, attempts=2)
-    except DownloadError:
-        return downloader.held(remote.name)
-
-
 def listed(downloader: Downloader, molecule: str) -> list[Entry]:
     """The molecule's datasets that have line files, by the listing API. Empty if it does not answer."""
-    file = _catalogue_file(downloader, listing_remote(downloader.settings, molecule))
-    if file is None:
-        return []
-    try:
-        return parse_listing(json.loads(read_text(file)), molecule)
-    except (ValueError, RecursionError):
-        downloader.forget(file)
-        return []
+    file = downloader.fetch_catalogue(listing_remote(downloader.settings, molecule))
+    entries = []
+    if file:
+        with suppress(ValueError, RecursionError):
+            entries = parse_listing(json.loads(read_text(file)), molecule)
+        if not entries:
+            downloader.forget(file)
+    return entries
 
 
 def parse_listing(document: Any, molecule: str) -> list[Entry]:
@@ -80,11 +73,13 @@ def parse_listing(document: Any, molecule: str) -> list[Entry]:
 
     # Links to other hosts arrive glued to the site's name, and are not followed.
     link = re.compile(rf"(?:https?://)?[^/]+/db/{re.escape(molecule)}/({WORD})/({WORD})/({WORD})")
+    broad = rf'/db/({re.escape(molecule)}(?:/{WORD}){{1,2}})/({WORD}\.broad)"'
+    widths = {name: folder for folder, name in re.findall(broad, json.dumps(document))}
     entries: dict[tuple[str, str], Entry] = {}
     for dataset in (each for group in objects(document) for each in objects(group.get("linelist"))):
         for item in objects(dataset.get("files")):
             if match := link.fullmatch(str(item.get("url"))):
-                entry = Entry(molecule, match[1], match[2], bool(dataset.get("recommended")))
+                entry = Entry(molecule, match[1], match[2], bool(dataset.get("recommended")), widths=widths)
                 size = item.get("size")
                 entries.setdefault((match[1], match[2]), entry).files[match[3]] = (
                     size if isinstance(size, int) else None
@@ -92,14 +87,20 @@ def parse_listing(document: Any, molecule: str) -> list[Entry]:
     return [entry for entry in entries.values() if any(".trans" in name for name in entry.files)]
 
 
-def recommended(downloader: Downloader) -> list[Entry]:
-    """One dataset an isotopologue, for all molecules: the master file's, and then the table's."""
-    master = _catalogue_file(downloader, master_remote(downloader.settings))
-    rows = [*(read_master(master) if master else ()), *(path.split("/") for path in COMMON)]
-    entries: dict[tuple[str, str], Entry] = {}
-    for molecule, slug, dataset in rows:
+def guessed(downloader: Downloader) -> list[Entry]:
+    """One dataset an isotopologue, for all molecules, without the listing API.
+
+    The master file lists superseded sets first, and lacks some new ones. So its last is taken, unless the
+    table has one that was chosen since.
+    """
+    master = downloader.fetch_catalogue(master_remote(downloader.settings))
+    rows = (path.split("/") for path in COMMON)
+    common = {(molecule, slug): Entry(molecule, slug, dataset) for molecule, slug, dataset in rows}
+    entries = dict(common)
+    for molecule, slug, dataset, version in read_master(master) if master else ():
         if all(re.fullmatch(WORD, word) for word in (molecule, slug, dataset)):
-            entries.setdefault((molecule, slug), Entry(molecule, slug, dataset))
+            since = common.get((molecule, slug)) if "" < version < _COMMON_AS_OF else None
+            entries[molecule, slug] = since or Entry(molecule, slug, dataset)
     return list(entries.values())
 
 
@@ -107,7 +108,7 @@ def best_per_isotopologue(downloader: Downloader, molecule: str) -> dict[str, En
     """The dataset that a short name stands for, by isotopologue."""
     entries = listed(downloader, molecule)
     if not any(entry.recommended for entry in entries):
-        known = recommended(downloader)
+        known = guessed(downloader)
         files = {entry.path: entry for entry in entries}
         entries = [files.get(each.path, each) for each in known if each.molecule == molecule] or entries
         if not entries:

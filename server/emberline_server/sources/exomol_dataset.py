@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -50,7 +51,7 @@ class Dataset:
     states: HeldFile | None  # absent only if there is a partition function and no lines are wanted
     partition_function: HeldFile | None
     transitions: Sequence[HeldFile]
-    widths: dict[str, HeldFile]  # by perturber
+    widths: dict[str, list[HeldFile]]  # by perturber
 
 
 def file_range(name: str) -> tuple[float, float]:
@@ -73,13 +74,14 @@ def needed(request: LineRequest, names: Iterable[str]) -> list[str]:
     ]
 
 
-def gaps(names: Iterable[str], low: float, high: float) -> list[tuple[float, float]]:
-    """The parts of a window that none of the .trans files covers."""
-    found = []
-    for first, last in [*sorted(map(file_range, names)), (math.inf, math.inf)]:
-        if low < min(first, high):
-            found.append((low, min(first, high)))
-        low = max(low, last)
+def width_names(names: Iterable[str], prefix: str, definition: Definition) -> dict[str, list[str]]:
+    """The .broad files by perturber. A name may carry its code, as 1H2-16O__air_a0.broad does."""
+    found: dict[str, list[str]] = {}
+    for name in sorted(names):
+        match = re.fullmatch(rf"{re.escape(prefix)}([^_]+)(_[a-z]\d)?\.broad", name)
+        declared = name.startswith(prefix) and definition.width_files.get(name)
+        if perturber := declared or (match and match[1]):
+            found.setdefault(perturber, []).append(name)
     return found
 
 
@@ -99,8 +101,8 @@ def sole_share(request: LineRequest, slug: str) -> float:
     ]
 
 
-def default_gas(perturbers: Collection[str]) -> Gas:
-    return AIR if "air" in perturbers and not {"H2", "He"} & set(perturbers) else HYDROGEN_AND_HELIUM
+def default_gas(has_widths: Callable[[str], object]) -> Gas:
+    return HYDROGEN_AND_HELIUM if any(map(has_widths, HYDROGEN_AND_HELIUM)) or not has_widths("air") else AIR
 
 
 def line_list(
@@ -119,9 +121,10 @@ def line_list(
         )
         isotopologues.append(isotopologue)
         if states is not None and base.needs_lines(request):
-            parts += _parts(workspace, dataset, states, _converter(dataset, index, isotopologue, gas), origin)
-        held = [dataset.states, dataset.partition_function, *dataset.transitions, *dataset.widths.values()]
-        origin.files += [file for file in held if file]
+            converter = _converter(dataset, index, isotopologue, molecule, gas)
+            parts += _parts(workspace, dataset, states, converter, origin)
+        held = [dataset.states, dataset.partition_function, *dataset.transitions]
+        origin.files += [file for file in chain(held, *dataset.widths.values()) if file]
         if dataset.definition.version:
             origin.versions[f"{dataset.slug}__{dataset.name}"] = dataset.definition.version
         origin.citations.append(f"The {dataset.name} line list of {molecule}: see its page at exomol.com")
@@ -132,9 +135,11 @@ def line_list(
     return LineList(base.merged_stream(request, molecule, isotopologues, gas, parts), gas, origin, limit)
 
 
-def _converter(dataset: Dataset, index: int, isotopologue: Isotopologue, gas: Gas) -> ExomolConverter:
-    tables = {name: exomol_tables.read_widths(file) for name, file in dataset.widths.items()}
-    widths = [ExomolWidths(name, tables.get(name, {}), dataset.definition) for name in gas]
+def _converter(
+    dataset: Dataset, index: int, isotopologue: Isotopologue, molecule: str, gas: Gas
+) -> ExomolConverter:
+    tables = {name: exomol_tables.read_widths(*files) for name, files in dataset.widths.items()}
+    widths = [ExomolWidths(name, molecule, tables.get(name, {}), dataset.definition) for name in gas]
     log_q = float(isotopologue.log_partition_function(REFERENCE_TEMPERATURE))
     return ExomolConverter(index, math.log(dataset.share) - log_q, gas, widths)
 
@@ -173,8 +178,8 @@ def _mass(dataset: Dataset, origin: Origin) -> float:
         return declared
     if species is None:
         raise EmberlineError(
-            f"The mass of {dataset.slug!r} is unknown. Add the dataset's .def file, or give the files "
-            "ExoMol's names, such as 12C-16O__Li2015.states."
+            f"The mass of {dataset.slug!r} is unknown. Add the dataset's .def or .adef.json file, or give "
+            "the files ExoMol's names, such as 12C-16O__Li2015.states."
         )
     if declared and not math.isclose(declared, species.mass, rel_tol=2e-4):
         origin.notices.append(

@@ -1,11 +1,12 @@
 """exomol:MOLECULE[/ISOTOPOLOGUE[/DATASET]]: finding a dataset on the site, and fetching what is needed."""
 
 import re
-from itertools import pairwise
+from functools import partial
+from itertools import pairwise, product
 
 from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.requests import LineRequest
-from emberline_server.conversion.broadening import AIR, HYDROGEN_AND_HELIUM, Gas, checked_gas
+from emberline_server.conversion.broadening import HYDROGEN_AND_HELIUM, Gas, aliases, checked_gas
 from emberline_server.download.downloader import Downloader, DownloadError, Remote
 from emberline_server.formats.exomol_metadata import Definition, read_definition
 from emberline_server.sources import base, exomol_catalogue, exomol_dataset
@@ -27,11 +28,25 @@ def open_lines(workspace: Workspace, name: str, request: LineRequest) -> LineLis
             "exomol:CO/12C-16O/Li2015."
         )
     downloader, origin = workspace.downloader, Origin()
-    checked_gas(request.broadening or {})
+    molecule = words[0].replace("_p", "+")
+    checked_gas(request.broadening or {}, [molecule])
     chosen = _choose(downloader, request, words)
-    gas = checked_gas(request.broadening or _default_gas(downloader, request, chosen[0][0]))
-    datasets = [_fetch(downloader, request, entry, share, gas, origin) for entry, share in chosen]
-    return exomol_dataset.line_list(workspace, request, origin, words[0].replace("_p", "+"), datasets, gas)
+    for entry, _ in chosen:
+        if not entry.recommended and len(words) < 3:
+            downloader.provisional = True
+            origin.notices.append(
+                f"exomol:{entry.path} is a guess: ExoMol did not say which dataset it recommends when these "
+                "opacities were made. Give that full name to keep to it."
+            )
+    definitions = [_definition(downloader, entry, origin) for entry, _ in chosen]
+    gas = checked_gas(request.broadening or HYDROGEN_AND_HELIUM, [molecule])
+    if not request.broadening and base.needs_lines(request):
+        gas = exomol_dataset.default_gas(partial(_width_files, downloader, chosen[0][0], definitions[0]))
+    datasets = [
+        _fetch(downloader, request, entry, definition, share, gas, origin)
+        for (entry, share), definition in zip(chosen, definitions, strict=True)
+    ]
+    return exomol_dataset.line_list(workspace, request, origin, molecule, datasets, gas)
 
 
 def _choose(downloader: Downloader, request: LineRequest, words: list[str]) -> list[tuple[Entry, float]]:
@@ -73,41 +88,49 @@ def _remote(downloader: Downloader, folder: str, name: str, size: int | None = N
     return Remote(name, f"{downloader.settings.exomol_url}/db/{folder}/{name}", SETTING, size)
 
 
-def _width_file(downloader: Downloader, entry: Entry, perturber: str) -> HeldFile | None:
-    """The isotopologue's own .broad file, or else the main isotopologue's, which applies to all."""
-    for slug in dict.fromkeys([entry.slug, main_slug(entry.slug)]):
-        remote = _remote(downloader, f"{entry.molecule}/{slug}", f"{slug}__{perturber}.broad")
-        if file := downloader.fetch_optional(remote):
-            return file
-    return None
+def _definition(downloader: Downloader, entry: Entry, origin: Origin) -> Definition:
+    for name in sorted([f"{entry.stem}.def.json", f"{entry.stem}.def"], key=lambda n: not downloader.held(n)):
+        if file := downloader.fetch_optional(_remote(downloader, entry.path, name, entry.files.get(name))):
+            origin.files.append(file)
+            return read_definition(file)
+    return Definition()
 
 
-def _default_gas(downloader: Downloader, request: LineRequest, entry: Entry) -> Gas:
-    if not base.needs_lines(request) or any(
-        _width_file(downloader, entry, name) for name in HYDROGEN_AND_HELIUM
-    ):
-        return HYDROGEN_AND_HELIUM
-    return AIR if _width_file(downloader, entry, "air") else HYDROGEN_AND_HELIUM
+def _width_files(downloader: Downloader, entry: Entry, definition: Definition, gas: str) -> list[HeldFile]:
+    """The isotopologue's own .broad files, or else the main isotopologue's, which apply to all.
+
+    The listing and the definition file name only some, so the usual names are tried after theirs.
+    """
+    named = {name for name in (*entry.widths, *definition.width_files) if re.fullmatch(WORD, name)}
+    slugs = dict.fromkeys([entry.slug, main_slug(entry.slug)])
+    for slug, alias in product(slugs, aliases(gas, entry.molecule.replace("_p", "+"))):
+        known = exomol_dataset.width_names(named, f"{slug}__", definition).get(alias, [])
+        for names in (known, [f"{slug}__{alias}.broad"], [f"{slug}__{alias}_a0.broad"]):
+            folder = f"{entry.molecule}/{slug}"
+            remotes = [_remote(downloader, entry.widths.get(name, folder), name) for name in names]
+            if files := list(filter(None, map(downloader.fetch_optional, remotes))):
+                return files
+    return []
 
 
 def _fetch(
-    downloader: Downloader, request: LineRequest, entry: Entry, share: float, gas: Gas, origin: Origin
+    downloader: Downloader,
+    request: LineRequest,
+    entry: Entry,
+    definition: Definition,
+    share: float,
+    gas: Gas,
+    origin: Origin,
 ) -> Dataset:
     def remote(name: str) -> Remote:
         return _remote(downloader, entry.path, name, entry.files.get(name))
 
     origin.names.append(f"exomol:{entry.path}")
-    definition = Definition()
-    for name in sorted([f"{entry.stem}.def.json", f"{entry.stem}.def"], key=lambda n: not downloader.held(n)):
-        if file := downloader.fetch_optional(remote(name)):
-            definition = read_definition(file)
-            origin.files.append(file)
-            break
     partition_function = downloader.fetch_optional(remote(f"{entry.stem}.pf"))
     names, widths = [], {}
     if base.needs_lines(request):
         names = _line_files(request, entry, definition, origin)
-        widths = {name: file for name in gas if (file := _width_file(downloader, entry, name))}
+        widths = {name: _width_files(downloader, entry, definition, name) for name in gas}
     if base.needs_lines(request) or not partition_function:
         names.insert(0, f"{entry.stem}.states.bz2")
     try:
@@ -123,7 +146,7 @@ def _fetch(
 
 
 def _alternatives(downloader: Downloader, entry: Entry) -> str:
-    known = [*exomol_catalogue.listed(downloader, entry.molecule), *exomol_catalogue.recommended(downloader)]
+    known = [*exomol_catalogue.listed(downloader, entry.molecule), *exomol_catalogue.guessed(downloader)]
     paths = {each.path for each in known if each.molecule == entry.molecule} or {each.path for each in known}
     hint = "" if entry.path in paths else f" {suggestion(entry.path, paths)}"
     return f"The site has no dataset {entry.path}.{hint}"
@@ -140,15 +163,15 @@ def _line_files(request: LineRequest, entry: Entry, definition: Definition, orig
     names = names or _implied_names(entry, definition)
     ranges = sorted(map(exomol_dataset.file_range, names))
     low, high = base.span(request)
-    if holes := exomol_dataset.gaps(names, max(low, ranges[0][0]), min(high, ranges[-1][1])):
+    if holes := base.gaps(ranges, max(low, ranges[0][0]), min(high, ranges[-1][1])):
         raise EmberlineError(
             f"ExoMol lists no line file of {entry.path} for {holes[0][0]:g}-{holes[0][1]:g} cm-1. Try again "
             "with `refresh`, or fetch the dataset by hand and give its folder as the source."
         )
     if low < ranges[0][0] or high > ranges[-1][1]:
         origin.notices.append(
-            f"exomol:{entry.path} has lines only from {ranges[0][0]:g} to {ranges[-1][1]:g} cm-1, and the "
-            f"grid with its wings spans {low:.1f} to {high:.1f} cm-1."
+            f"exomol:{entry.path} has lines only from {ranges[0][0]:g} to {ranges[-1][1]:g} cm-1. The grid "
+            "with its wings goes beyond."
         )
     return exomol_dataset.needed(request, names)
 

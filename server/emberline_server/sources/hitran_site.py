@@ -148,7 +148,7 @@ def _query(
             raise
     downloader.provisional = True
     origin.notices.append(
-        f"HITRAN sent no lines of {species[0].molecule} for {low}-{high} cm-1. There may be none, or the "
+        f"HITRAN sent no lines of {species[0].molecule} for a window. There may be none, or the "
         "site may be at fault; it will be asked again next time."
     )
     return []

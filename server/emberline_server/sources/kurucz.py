@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 
 import numpy as np
 import periodictable
@@ -49,61 +50,76 @@ def remotes(settings: Settings, code: int) -> list[Remote]:
     ]
 
 
-def open_lines(workspace: Workspace, name: str, request: LineRequest) -> LineList:
+def _code(name: str) -> int | None:
     match = re.fullmatch(r"([A-Za-z]{1,2})(\+*)", name)
-    if not match or match[1] not in NUMBERS:
+    return 100 * NUMBERS[match[1]] + len(match[2]) if match and match[1] in NUMBERS else None
+
+
+def open_lines(workspace: Workspace, name: str, request: LineRequest) -> LineList:
+    if (code := _code(name)) is None:
         raise EmberlineError(
             f"kurucz:{name} is no atom or ion, such as Na or Ca+. {suggestion(name, NUMBERS)}"
         )
-    code = 100 * NUMBERS[match[1]] + len(match[2])
-    atom(code), _gas(request)  # a wrong option fails before any download
+    species = atom(code)
+    _gas(request, species)  # a wrong option fails before any download
     downloader = workspace.downloader
     *first, last = remotes(downloader.settings, code)
     file = next(filter(None, map(downloader.fetch_optional, first)), None) or downloader.fetch(last)
     stored = _ingest(workspace, file)
     if _codes(stored) != [code]:
         raise DamagedFileError(file, f"does not hold the lines of {name} alone")
-    return _line_list(request, Origin([request.source], files=[file]), stored, None)
+    return _line_list(request, Origin([request.source], files=[file]), species, stored, None)
 
 
 def open_file(workspace: Workspace, request: LineRequest, file: HeldFile, pf: HeldFile | None) -> LineList:
-    stored = _ingest(workspace, file)
-    if len(codes := _codes(stored)) != 1:
+    stored = _ingest(workspace, file, _code(request.species or ""))
+    symbols = {number: symbol for symbol, number in NUMBERS.items()}
+    codes = {symbols.get(code // 100, str(code // 100)) + "+" * (code % 100): code for code in _codes(stored)}
+    species = atom(codes[base.sole_species(request, file.name, codes)])
+    if pf and len(codes) > 1:
         raise EmberlineError(
-            f"{file.name} mixes {len(codes)} atoms and ions. Give one a file: its code, such as 11.00 "
-            "for Na, is in columns 19 to 24."
+            f"{pf.name} can be the partition function of only one of the {len(codes)} species in "
+            f"{file.name}. Remove it, or give that species a file of its own."
         )
     origin = Origin([request.source], files=[file, pf] if pf else [file])
     if pf is None:
         origin.notices.append(
-            f"The partition function of {atom(codes[0]).name} is summed over the ground level and those in "
+            f"The partition function of {species.name} is summed over the ground level and those in "
             f"{file.name}. If that is an excerpt, it is too small: put a table of T and Q beside the "
             "file, with the ending .pf added."
         )
-    result = _line_list(request, origin, stored, pf)
-    base.note_extent(request, origin, result.stream.parts)
+    result = _line_list(request, origin, species, stored, pf)
+    base.note_extent(request, origin, [stored.bounds])
     return result
 
 
-def _ingest(workspace: Workspace, file: HeldFile) -> StoredLines:
-    return ingest(workspace.line_store, file, [], kurucz.COLUMNS, kurucz.parse, workspace.progress)
+def _ingest(workspace: Workspace, file: HeldFile, only: int | None = None) -> StoredLines:
+    parse = partial(kurucz.parse, only=only)
+    return ingest(workspace.line_store, file, [], kurucz.COLUMNS, parse, workspace.progress, only)
 
 
 def _codes(stored: StoredLines) -> list[int]:
     return sorted(int(key.split()[1]) for key in stored.summary if key.startswith("species "))
 
 
-def _gas(request: LineRequest) -> Gas:
+def _gas(request: LineRequest, species: Atom) -> Gas:
     if request.isotopologue not in (None, "terrestrial"):
-        raise EmberlineError("Kurucz's lists hold the terrestrial mix of isotopes. Leave isotopologue out.")
-    gas = checked_gas(request.broadening or HYDROGEN_AND_HELIUM)
+        raise EmberlineError("Kurucz's lists hold the terrestrial mix of isotopes. Leave `isotopologue` out.")
+    gas: Gas = {}
+    for name, share in checked_gas(request.broadening or HYDROGEN_AND_HELIUM, [species.name]).items():
+        perturber = species.name if name == "self" else name
+        gas[perturber] = gas.get(perturber, 0) + share
     if gas.keys() - PERTURBERS.keys():
-        raise EmberlineError(f"Atoms' widths are known in {', '.join(PERTURBERS)}. Keep broadening to those.")
+        raise EmberlineError(
+            f"Atoms' widths are known in {', '.join(PERTURBERS)}. Keep `broadening` to those."
+        )
     return gas
 
 
-def _line_list(request: LineRequest, origin: Origin, stored: StoredLines, pf: HeldFile | None) -> LineList:
-    species, gas = atom(_codes(stored)[0]), _gas(request)
+def _line_list(
+    request: LineRequest, origin: Origin, species: Atom, stored: StoredLines, pf: HeldFile | None
+) -> LineList:
+    gas = _gas(request, species)
     table = read_partition_function(pf) if pf else (_TEMPERATURES, _summed(species, stored))
     only = Isotopologue(species.name, species.mass, 1.0, *table)
     converter = KuruczConverter(species, float(only.log_partition_function(REFERENCE_TEMPERATURE)), gas)

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.requests import LineRequest
 from emberline_server.sources import built_in, exomol_site, hitran_site, kurucz, uploads
-from emberline_server.sources.base import CiaTable, LineList, Workspace
+from emberline_server.sources.base import CiaTable, LineList, Workspace, sole_species
 
 UPSTREAM = ("exomol:", "hitemp:", "hitran:", "cia:", "kurucz:")
 
@@ -22,7 +22,9 @@ _CIA = {"cia": hitran_site.open_cia, "builtin": built_in.open_cia, "upload": upl
 
 def open_lines(workspace: Workspace, request: LineRequest) -> LineList:
     scheme, name = _split(request.source, _LINES, "lines")
-    return _LINES[scheme](workspace, name, request)
+    found = _LINES[scheme](workspace, name, request)
+    sole_species(request, request.source, [found.stream.header.molecule])
+    return found
 
 
 def open_cia(workspace: Workspace, source: str) -> CiaTable:

@@ -136,3 +136,11 @@ def main_slug(slug: str) -> str:
     prefix, suffix = re.findall(r"^([a-z]+-)?.*?(_[pm])?$", slug)[0]
     main = "-".join(names).replace("16O-12C-16O", "12C-16O2")  # ExoMol spells out only the asymmetric ones
     return f"{prefix}{main}{suffix}" if names else slug
+
+
+def atom_name(slug: str) -> str | None:
+    """What ExoAtom calls Li, Li_p or Li_II, as Li or Li+. None if it is no such name."""
+    match = re.fullmatch(r"([A-Z][a-z]?)(?:[_-](p|I{1,3}))?", slug)
+    if not match or match[1] not in {each.symbol for each in periodictable.elements}:
+        return None
+    return match[1] + "+" * (1 if match[2] == "p" else len(match[2] or "I") - 1)

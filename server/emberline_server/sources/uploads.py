@@ -1,23 +1,29 @@
 """upload:NAME, a bundle of a user's own files."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
 from emberline_core.errors import EmberlineError
 from emberline_core.requests import LineRequest
-from emberline_server.conversion.broadening import checked_gas
+from emberline_server.conversion.broadening import aliases, checked_gas
+from emberline_server.formats import text
 from emberline_server.formats.cia_blocks import read_cia
 from emberline_server.formats.exomol_metadata import Definition, read_definition
 from emberline_server.formats.kurucz import is_kurucz
+from emberline_server.formats.par import is_par
 from emberline_server.formats.unpacking import plain_name
-from emberline_server.sources import base, exomol_dataset, hitran_records, kurucz
+from emberline_server.sources import base, exomol_dataset, hitran_files, kurucz
 from emberline_server.sources.base import CiaTable, LineList, Origin, Workspace
 from emberline_server.sources.exomol_dataset import Dataset, file_range
-from emberline_server.sources.species import main_slug, slug_species
+from emberline_server.sources.species import atom_name, main_slug, slug_species
 from emberline_server.store.files import HeldFile
+
+_KNOWN = (
+    "Emberline reads an ExoMol or ExoAtom folder, HITRAN's or HITEMP's 160-character .par records (a file, "
+    "or a folder of pieces), a HAPI .data table with its .header, and Kurucz's atomic records."
+)
 
 
 def open_lines(workspace: Workspace, name: str, request: LineRequest) -> LineList:
@@ -26,15 +32,15 @@ def open_lines(workspace: Workspace, name: str, request: LineRequest) -> LineLis
         return _open_exomol(workspace, request, files)
     headers = _ending(files, ".header")
     partition_functions = _ending(files, ".pf")
-    tables = [file for file in files if file not in headers + partition_functions]
-    if len(tables) != 1 or _ending(tables, ".cia"):
-        raise EmberlineError(
-            f"{request.source} is not a line list. Give an ExoMol folder, or one .par, HAPI .data or "
-            "Kurucz file."
-        )
-    if not headers and is_kurucz(tables[0]):
+    tables = [file for file in _ending(files, "") if file not in headers + partition_functions]
+    if len(tables) == 1 and not headers and is_kurucz(tables[0]):
         return kurucz.open_file(workspace, request, tables[0], next(iter(partition_functions), None))
-    return hitran_records.open_file(workspace, request, tables[0], headers[0] if headers else None)
+    if not tables or _ending(tables, ".cia") or (headers and len(tables) > 1):
+        raise EmberlineError(f"{request.source} is not a line list. {_KNOWN}")
+    for file in () if headers else tables:
+        if not is_par(file) and next(text.blocks(file), None):
+            raise EmberlineError(f"{file.name} has an unknown format. {_KNOWN}")
+    return hitran_files.open_files(workspace, request, tables, headers[0] if headers else None)
 
 
 def open_cia(workspace: Workspace, name: str) -> CiaTable:
@@ -69,14 +75,21 @@ def _open_exomol(workspace: Workspace, request: LineRequest, files: list[HeldFil
     stem = plain_name(states[0].name)[: -len(".states")]
     origin = Origin([request.source])
     definition = Definition()
-    if file := _companion(files, stem, ".def.json") or _companion(files, stem, ".def"):
+    found = (_companion(files, stem, suffix) for suffix in (".def.json", ".adef.json", ".def"))
+    if file := next(filter(None, found), None):
         definition = read_definition(file)
         origin.files.append(file)
     slug, _, name = stem.partition("__")
-    if slug_species(slug) is None:
+    if slug_species(slug) is None and atom_name(slug) is None:
         slug = definition.slug or slug
-    widths = _width_files(files, slug)
-    gas = checked_gas(request.broadening or exomol_dataset.default_gas(widths), widths)
+    species = slug_species(slug)
+    molecule = species.molecule if species else atom_name(slug) or slug
+    widths = _width_files(files, slug, definition)
+
+    def files_for(perturber: str) -> list[HeldFile]:
+        return next(filter(None, map(widths.get, aliases(perturber, molecule))), [])
+
+    gas = checked_gas(request.broadening or exomol_dataset.default_gas(files_for), [*widths, molecule])
     dataset = Dataset(
         slug=slug,
         name=name or stem,
@@ -85,27 +98,23 @@ def _open_exomol(workspace: Workspace, request: LineRequest, files: list[HeldFil
         states=states[0],
         partition_function=_companion(files, stem, ".pf"),
         transitions=_transitions(request, files, stem, definition, origin),
-        widths={perturber: widths[perturber] for perturber in gas if perturber in widths},
+        widths={name: files_for(name) for name in gas},
     )
     if not base.needs_lines(request):
         dataset = replace(dataset, transitions=[])
-    species = slug_species(slug)
-    result = exomol_dataset.line_list(
-        workspace, request, origin, species.molecule if species else slug, [dataset], gas
-    )
+    result = exomol_dataset.line_list(workspace, request, origin, molecule, [dataset], gas)
     if any(math.isinf(file_range(file.name)[1]) for file in dataset.transitions):
-        base.note_extent(request, origin, result.stream.parts)
+        base.note_extent(request, origin, [part.stored.bounds for part in result.stream.parts])
     return result
 
 
-def _width_files(files: Sequence[HeldFile], slug: str) -> dict[str, HeldFile]:
-    """By perturber: the isotopologue's own .broad file, or else that of the molecule's main one."""
-    found = {}
+def _width_files(files: Sequence[HeldFile], slug: str, definition: Definition) -> dict[str, list[HeldFile]]:
+    """By perturber: the isotopologue's own .broad files, or else those of the molecule's main one."""
+    held = {plain_name(file.name): file for file in _ending(files, ".broad")}
+    found: dict[str, list[str]] = {}
     for prefix in (f"{main_slug(slug)}__", "", f"{slug}__"):
-        for file in _ending(files, ".broad"):
-            if match := re.fullmatch(rf"{re.escape(prefix)}([^_]+)\.broad", plain_name(file.name)):
-                found[match[1]] = file
-    return found
+        found |= exomol_dataset.width_names(held, prefix, definition)
+    return {perturber: [held[name] for name in names] for perturber, names in found.items()}
 
 
 def _transitions(
@@ -129,14 +138,16 @@ def _transitions(
             raise EmberlineError(f"{name} and {other} overlap, so lines would count twice. Remove one.")
     low, high = request.grid.bounds
     end = max(definition.max_wavenumber or 0, ranges[-1][1])
-    if holes := exomol_dataset.gaps(names, low, min(high, end)):
+    if holes := base.gaps(map(file_range, names), low, min(high, end)):
         raise EmberlineError(
             f"{request.source} has no .trans file for {holes[0][0]:g}-{holes[0][1]:g} cm-1. Add that file, "
             "or narrow the range."
         )
-    for first, last in exomol_dataset.gaps(names, *base.span(request)):
-        origin.notices.append(
-            f"{request.source} has no .trans file for {first:g}-{last:g} cm-1. Lines there, if any, are "
-            "missing."
-        )
+    low, high = base.span(request)
+    for first, last in base.gaps(map(file_range, names), 0, math.inf):
+        if first < high and last > low:
+            where = f"for {first:g}-{last:g}" if last < math.inf else f"above {first:g}"
+            origin.notices.append(
+                f"{request.source} has no .trans file {where} cm-1. Lines there, if any, are missing."
+            )
     return [every[name] for name in exomol_dataset.needed(request, names)]

@@ -64,6 +64,42 @@ def test_beyond_the_wavenumbers_is_an_error_unless_zero_is_asked_for(read):
     )
 
 
+def test_a_hole_in_a_block_is_a_gap_between_bands(read):
+    wavenumber = [*range(2000, 2801, 100), *range(3900, 5001, 100)]
+    rows = cia_rows("H2-H2", [(t, wavenumber, [1e-45] * len(wavenumber)) for t in (200, 400)])
+    grid = Grid((2700, 4000), "cm-1", 3)
+    with pytest.raises(EmberlineError, match=r'covers 2000-2800, 3900-5000 cm-1.*outside = "zero"'):
+        read(rows, grid)
+    found = coefficient(read(rows, grid, outside="zero"), 300)
+    np.testing.assert_allclose(found, [1e-45, 0, 1e-45], rtol=1e-5, atol=1e-90)
+
+
+def test_a_hole_at_one_temperature_is_served_by_the_others(read):
+    whole = np.arange(2000, 5001, 10.0)
+    holed = whole[(whole <= 2800) | (whole >= 3900) | (whole == 3300)]
+    blocks = [
+        (t, nu, [k] * len(nu)) for t, nu, k in ((100, whole, 1e-45), (200, holed, 7e-45), (300, whole, 4e-45))
+    ]
+    cia = read(cia_rows("H2-H2", blocks), Grid((2700, 3500), "cm-1", 3))
+    np.testing.assert_allclose(coefficient(cia, 200), [7e-45, 2e-45, 2e-45], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "wavenumber",
+    [
+        np.geomspace(10, 10_000, 30),
+        np.r_[10:100:1, 100:1000:20, 1000:10_001:500],
+        np.r_[10:5000:500, 5000:5010:0.25, 5015:5030:0.25, 5500:10_001:500],
+    ],
+    ids=["logarithmic", "coarser", "masked-rows"],
+)
+def test_uneven_rows_are_no_hole(read, wavenumber):
+    rows = cia_rows("H2-H2", [(300, wavenumber, [1e-45] * len(wavenumber))])
+    np.testing.assert_allclose(
+        coefficient(read(rows, Grid((11, 9999), "cm-1", 20_000)), 300), 1e-45, rtol=1e-5
+    )
+
+
 def test_header_fields_may_touch_and_rows_may_have_a_third_column(read):
     header, *rows = cia_rows("H2-H2", [(10000, [100000.0, 200000.0], [1e-45, 1e-45])])
     assert "100000.000200000.000      210000.0" in header

@@ -8,6 +8,12 @@ from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 from emberline_core.lines import Lines
 from emberline_core.product import read_product
+from emberline_core.requests import LinesRequest
+from emberline_core.settings import Settings
+from emberline_server import engine
+from emberline_server.sources.base import open_workspace
+from emberline_server.sources.exomol_catalogue import listed
+from emberline_server.store.disk import write_record
 from support.comparing import GRID, assert_same_lines, notices, provenance
 from support.synthetic import ExomolList, exomol_master
 
@@ -62,6 +68,84 @@ def test_without_a_listing_the_master_file_and_then_the_table_resolve_a_name(sit
         site.add_exomol(ExomolList.random(path=path))
         assert online.lines(f"exomol:{name}", GRID).molecule == name
         assert provenance(online)["source"] == f"exomol:{path}"
+
+
+def test_superseded_sets_of_the_master_file_are_passed_over(site, online):
+    site.listing = False
+    site.files["/db/exomol.all"] = exomol_master(
+        *("NH3/14N-1H3/BYTe/20170131", "NH3/14N-1H3/CoYuTe/20191022", "CH4/12C-1H4/YT10to10/20170131"),
+        *("AlH/27Al-1H/AlHambra/20180515", "AlH/27Al-1H/AloHa/20240307", "TiO/48Ti-16O/Later/20300101"),
+    )
+    for path in ("NH3/14N-1H3/CoYuTe", "CH4/12C-1H4/MM", "AlH/27Al-1H/AloHa", "TiO/48Ti-16O/Later"):
+        site.add_exomol(ExomolList.random(3, path=path))
+        online.lines(f"exomol:{path.partition('/')[0]}", GRID)
+        assert f"exomol:{path} is a guess" in notices(online)
+
+
+@pytest.mark.parametrize("faults", [[503, 503], [404], ["html"]])
+def test_a_guess_gives_way_once_the_listing_answers(site, online, faults):
+    for path in ("CO/12C-16O/Li2015", "CO/12C-16O/Better"):
+        site.add_exomol(ExomolList.random(3, path=path))
+    site.not_recommended = {"Li2015"}
+    site.fail("/api/", *faults)
+    for dataset in ("Li2015", "Better"):
+        online.lines("exomol:CO", GRID)
+        assert provenance(online)["source"] == f"exomol:CO/12C-16O/{dataset}"
+    assert "guess" not in notices(online)
+
+
+def test_a_guess_that_the_first_release_kept_is_not_served(site, online, home, monkeypatch):
+    """That release took the listing for absent for good, and indexed its guess."""
+    for path in ("CO/12C-16O/Li2015", "CO/12C-16O/Better"):
+        site.add_exomol(ExomolList.random(3, path=path))
+    site.not_recommended = {"Li2015"}
+    with monkeypatch.context() as patch:
+        patch.setitem(engine._VERSIONS, "selection", 1)
+        old = engine.Engine(Settings.load(home=home))
+        guess = old.run(LinesRequest(source="exomol:CO/12C-16O/Li2015", grid=GRID))
+        old._index.add(LinesRequest(source="exomol:CO", grid=GRID), guess)
+    absent = {"absent_from": f"{site.url}/api/?molecule=CO&datatype=linelist", "date": "2026-01-01"}
+    write_record(home / "downloads/exomol_CO.listing.json", absent)
+    online.lines("exomol:CO", GRID)
+    assert provenance(online)["source"] == "exomol:CO/12C-16O/Better"
+    assert Lines.from_product(old.products.read(guess)).molecule == "CO"
+
+
+def test_a_listing_that_kept_a_request_waiting_is_left_alone_until_a_refresh(site, home, monkeypatch):
+    monkeypatch.setenv("EMBERLINE_DOWNLOAD_TIMEOUT", "0.05")
+    site.add_exomol(ExomolList.random(3))
+    settings, site.delay = Settings.load(home=home), 0.3
+    with open_workspace(settings) as workspace:
+        assert not listed(workspace.downloader, "CO")
+    settings, site.delay = settings.model_copy(update={"download_timeout": 30}), 0
+    for refresh in (False, True):
+        with open_workspace(settings, refresh=refresh) as workspace:
+            assert len(listed(workspace.downloader, "CO")) == refresh
+
+
+@pytest.mark.parametrize("local", [True, False])
+@pytest.mark.parametrize(
+    ("suffix", "declared", "gas"),
+    [
+        ("air_a0", {}, None),
+        ("air_a0", {}, {"air": 1}),
+        ("Voronin", {"Label for a particular broadener": "Air"}, {"air": 1}),
+        ("self", {}, {"H2O": 1}),
+        ("H2O", {}, {"self": 1}),
+    ],
+)
+def test_widths_are_found_under_each_of_their_names(site, online, tmp_path, local, suffix, declared, gas):
+    named = declared and {**declared, "Filename of particular broadener": f"1H2-16O__{suffix}.broad"}
+    options = {"path": "H2O/1H2-16O/Toy", "broad": {suffix: ["a0 0.1234 0.7 1"]}, "definition": named}
+    toy = site.add_exomol(ExomolList.of((4350, 10, 1, 1, 2), **options))
+    lines = online.lines(toy.write(tmp_path) if local else f"exomol:{toy.path}", GRID, broadening=gas)
+    assert lines.width.tolist() == [[0.1234]]
+
+
+def test_the_listing_names_width_files_and_their_codes_add_up(site, online):
+    broad = {"air_m0": ["m0 0.11 0.7 2"], "air_a1": ["a1 0.12 0.7 5 6"]}
+    toy = site.add_exomol(ExomolList.of((4350, 10, 1, 1, 2), (4351, 10, 1, 5, 6), broad=broad))
+    assert online.lines(f"exomol:{toy.path}", GRID).width.tolist() == [[0.11, 0.12]]
 
 
 @pytest.mark.parametrize("faults", [[500, 500], ["html"], [403]])

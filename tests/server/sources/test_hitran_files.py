@@ -148,7 +148,8 @@ def test_a_hapi_table_s_extra_widths_are_used(service, read, tmp_path):
         lines.width * 1.01325, [[0.85 * 0.08, 0.85 * 0.07], [0.15 * 0.04, 0.15 * 0.05]]
     )
     np.testing.assert_allclose(lines.width_exponent, [[0.6, 0.7], [0.7, 0.7]])
-    assert "1 of 2 CO lines have no width in H2" in notices(service)
+    assert "Lines of CO that have no width in H2 take the width in air" in notices(service)
+    assert provenance(service)["broadening_fallbacks"][0]["lines"] == 1
 
 
 def test_a_window_beyond_the_file_is_empty_with_a_notice(service, read):
@@ -168,11 +169,11 @@ def test_a_window_beyond_the_file_is_empty_with_a_notice(service, read):
         ([par_record(4350) + par_record(4351)], {}, "longer than 160 characters on line 1"),
         ([par_record(4350), par_record(4351, "1.0E-2x")], {}, "no number for the field sw on line 2"),
         ([par_record(4350, code="Z")], {}, "unknown molecule or isotopologue code"),
-        ([par_record(4350), par_record(4351, molecule=1)], {}, "mixes HITRAN's molecules 1, 5"),
+        ([par_record(4350), par_record(4351, molecule=1)], {}, "mixes 2 species.*CO, H2O"),
         (
             par_records(9, codes="12"),
             {"isotopologue": 3},
-            "no isotopologue 3. Set isotopologue to one of 1, 2",
+            "no isotopologue 3. Set `isotopologue` to one of 1, 2",
         ),
         (b"", {}, "has no lines"),
         (bytes(range(256)), {}, "is not text"),
@@ -198,3 +199,103 @@ def test_what_an_exomol_name_implies(slug, molecule, number, mass, main):
     species = slug_species(slug)
     assert (species.molecule, species.number, main_slug(slug)) == (molecule, number, main)
     assert species.mass == pytest.approx(mass, abs=2e-4)
+
+
+def test_a_gas_named_as_its_own_broadener_takes_the_self_width(service, tmp_path):
+    path, grid = tmp_path / "co2.par", Grid((2350, 2351), "cm-1", 2)
+    path.write_bytes(as_bytes([par_record(2350, 1e-18, 100, molecule=2, air=0.07, own=0.1)]))
+    options = {"temperatures": 296, "pressures": 1.01325, "isotopologue": "terrestrial"}
+    peak = service.cross_sections(path, grid, broadening={"CO2": 1}, **options).values[0, 0, 0]
+    assert peak == pytest.approx(1e-18 / (np.pi * 0.1), rel=1e-3, abs=0)
+    assert provenance(service)["broadening_fallbacks"] == []
+
+
+@pytest.mark.parametrize(
+    ("molecule", "gas", "width"), [(23, {"HCN": 1}, 0.09), (45, None, 0.85 * 0.09 + 0.15 * 0.07)]
+)
+def test_any_molecule_may_broaden_itself_and_hydrogen_does_by_default(
+    service, tmp_path, molecule, gas, width
+):
+    (tmp_path / "own.par").write_bytes(as_bytes([par_record(4350, molecule=molecule)]))
+    lines = service.lines(tmp_path / "own.par", GRID, broadening=gas)
+    assert lines.width.sum() == pytest.approx(width / 1.01325)
+
+
+def test_a_molecule_is_chosen_by_name_from_a_file_of_many(service, tmp_path):
+    water, carbon_monoxide = par_records(30, molecule=1), par_records(20, seed=1)
+    (tmp_path / "all.par").write_bytes(as_bytes(water + carbon_monoxide))
+    (tmp_path / "co.par").write_bytes(as_bytes(carbon_monoxide))
+    chosen = service.lines(tmp_path / "all.par", GRID, species="CO")
+    assert_same_lines(chosen, service.lines(tmp_path / "co.par", GRID))
+    for source in (tmp_path / "co.par", "builtin:CO"):
+        with pytest.raises(EmberlineError, match="no lines of H2O"):
+            service.lines(source, GRID, species="H2O")
+
+
+@pytest.fixture
+def pieces(tmp_path):
+    """Write water's lines as a folder of pieces, each (name, first wavenumber, last)."""
+    records = par_records(300, 4000, 5000, molecule=1)
+    (tmp_path / "whole.par").write_bytes(as_bytes(records))
+
+    def write(*parts):
+        (tmp_path / "pieces").mkdir(exist_ok=True)
+        for name, low, high in parts:
+            rows = as_bytes(each for each in records if low <= float(each[3:15]) < high)
+            (tmp_path / "pieces" / name).write_bytes(packed(rows, "zip" if name.endswith("zip") else "plain"))
+        return tmp_path / "pieces"
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("name", "read"), [("01_{}-{}_HITEMP2010.par", 2), ("01_0{}-0{}_HITEMP2010.zip", 2), ("from{}.par", 3)]
+)
+def test_a_folder_of_pieces_is_one_list(service, pieces, tmp_path, name, read):
+    folder = pieces(*((name.format(*ends), *ends) for ends in ((4000, 4340), (4340, 4700), (4700, 5000))))
+    if "HITEMP" in name:
+        pieces(("01_04000-04340_HITEMP2010.zip", 4000, 4340))  # left beside what it held
+    lines = service.lines(folder, GRID)
+    assert len(provenance(service)["files"]) == read
+    assert "piece" not in notices(service).replace("upload:pieces", "")
+    assert_same_lines(lines, service.lines(tmp_path / "whole.par", GRID))
+
+
+def test_a_piece_that_is_missing_or_there_twice_is_named(service, pieces):
+    folder = pieces(("01_4000-4300_HITEMP2010.par", 4000, 4300), ("01_4700-5000_HITEMP2010.par", 4700, 5000))
+    with pytest.raises(EmberlineError, match="no piece for 4300-4700"):
+        service.lines(folder, GRID)
+    pieces(("excerpt.par", 4600, 4700))
+    service.lines(folder, GRID)
+    assert "Check that no piece is missing" in notices(service)
+    pieces(("01_04000-04300_HITEMP2010.zip", 4000, 4300))
+    with pytest.raises(EmberlineError, match="count twice"):
+        service.lines(folder, GRID)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [
+            "   Damping parameters",
+            "Elm Ion   WL_vac(A)  log gf*",
+            "'Na 1',   5891.5833,  0.108,  0.0000,  0.5,",
+        ],
+        [f"{'SF6':>20}  925.0000  955.0000      3  295.0  760.0 1.000E-17", " 1.000E-18 2.000E-18 1.000E-18"],
+        [f" {nu:11.6f} 1.0000D-18 .0700  100.0000".ljust(251) + "0" for nu in (2350, 4350)],
+    ],
+    ids=["VALD", "xsc", "GEISA"],
+)
+def test_another_format_is_called_unknown(service, tmp_path, rows):
+    (tmp_path / "lines.txt").write_bytes(as_bytes(rows))
+    with pytest.raises(EmberlineError, match=r"unknown format.*ExoMol.*HITRAN.*Kurucz"):
+        service.lines(tmp_path / "lines.txt", GRID)
+
+
+def test_every_window_gets_the_same_notices(service, tmp_path):
+    (tmp_path / "short.par").write_bytes(as_bytes(par_records(50, 4330, 4370)))
+    for bounds in ((4320, 4335), (4350, 4390)):
+        service.lines(tmp_path / "short.par", Grid(bounds, "cm-1", 2), broadening={"H2": 1})
+    first, second = (each["notices"] for each in service.records)
+    assert len(first) == 2
+    assert first == second

@@ -6,6 +6,7 @@ from scipy.constants import c, e, epsilon_0, k, m_e
 
 import emberline as el
 from support.atoms import SODIUM, kurucz_records
+from support.comparing import assert_same_lines
 from support.slow_physics import C2
 
 GRID = el.Grid((12100, 17000), "cm-1", 2)
@@ -45,6 +46,26 @@ def test_either_level_may_be_first_or_predicted_and_any_line_end_serves(read):
     np.testing.assert_array_equal(other.strength(2000), read(kurucz_records()).strength(2000))
 
 
+def test_rows_of_159_columns_may_stand_among_the_others(read):
+    rows = kurucz_records().splitlines(keepends=True)
+    mixed = read(b"".join([rows[0][1:], rows[1], rows[2][1:]]), "narrow")
+    assert_same_lines(mixed, read(kurucz_records()))
+
+
+def test_a_species_is_chosen_by_name_from_a_file_of_many(read, tmp_path):
+    others = kurucz_records(SODIUM[:1], code=19.0) + kurucz_records(SODIUM[:2], code=20.01)
+    gfall = others + kurucz_records()
+    assert_same_lines(read(gfall, "gfall.dat", species="Na"), read(kurucz_records()))
+    ion = read(gfall, "gfall.dat", species="Ca+")
+    assert (ion.molecule, len(ion), ion.mass) == ("Ca+", 2, pytest.approx(40.078))
+    for wrong in ("Fe", "sodium"):
+        with pytest.raises(el.EmberlineError, match=f"no lines of {wrong}.*Na"):
+            read(gfall, "gfall.dat", species=wrong)
+    (tmp_path / "gfall.dat.pf").write_text("100 2\n9000 2\n")
+    with pytest.raises(el.EmberlineError, match="only one of the 3 species"):
+        read(gfall, "gfall.dat", species="Na")
+
+
 def test_a_partition_function_beside_the_file_is_used(read, tmp_path):
     (tmp_path / "own.pf").write_text("".join(f"{t} 7\n" for t in (100, 1000, 3000, 9000)))
     expected = strength(10**0.108, 0, 16973.366, 2000, 7)
@@ -65,8 +86,8 @@ def test_a_split_line_adds_up_to_its_log_gf(service, shared):
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        (kurucz_records() + kurucz_records(code=19.0), {}, "mixes 2 atoms"),
-        (kurucz_records() + kurucz_records()[1:], {}, "columns out of place on line 4"),
+        (kurucz_records() + kurucz_records(code=19.0), {}, "mixes 2 species.*K, Na"),
+        (kurucz_records() + kurucz_records()[2:], {}, "columns out of place on line 4"),
         (kurucz_records() + kurucz_records()[:90] + b"\n", {}, "cut"),
         (kurucz_records(code=1.05), {}, "No atom has the code 1.05"),
         (kurucz_records(), {"broadening": {"air": 1}}, "known in H, H2, He"),

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 from emberline_core.grid import Grid
+from emberline_core.settings import Settings
 from emberline_server.formats.cia_blocks import read_cia
 from emberline_server.formats.exomol_metadata import read_definition, read_master
+from emberline_server.sources.base import open_workspace
+from emberline_server.sources.exomol_catalogue import guessed
 from emberline_server.store.files import HeldFile
 from support.comparing import notices
 from support.slow_physics import relative_error, voigt_sum
@@ -76,8 +79,16 @@ def test_the_cia_files(service, shared):
 
 def test_the_master_and_a_definition_file(shared):
     datasets = read_master(held(shared / "data/exomol/exomol.all"))
-    assert {("H2O", "1H-2H-16O", "VTT"), ("H3_p", "1H3_p", "MiZATeP")} < set(datasets)
+    assert {("H2O", "1H-2H-16O", "VTT"), ("H3_p", "1H3_p", "MiZATeP")} < {each[:3] for each in datasets}
     assert len(datasets) == 193
     definition = read_definition(held(shared / "data/exomol/H2O/1H2-16O/SAMPLE/1H2-16O__SAMPLE.def"))
     assert (definition.files, definition.max_wavenumber, definition.mass) == (412, 41200, 18.010565)
     assert definition.beyond == {"H2": (50, 0.0209, 0.027), "He": (50, 0.0042, 0.02)}
+
+
+def test_the_master_file_of_2024_gives_no_superseded_set(shared, site, home):
+    site.listing, site.files["/db/exomol.all"] = False, (shared / "data/exomol/exomol_2024.all").read_bytes()
+    with open_workspace(Settings.load(home=home)) as workspace:
+        chosen = {entry.slug: entry.dataset for entry in guessed(workspace.downloader)}
+    expected = {"14N-1H3": "CoYuTe", "12C-1H4": "MM", "15N-1H3": "CoYuTe-15", "24Mg-1H": "XAB"}
+    assert {slug: chosen[slug] for slug in expected} == expected
