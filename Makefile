@@ -30,11 +30,21 @@ mutate: install
 	$(BIN)/python tools/mutate.py
 
 validate: install .venv-peers/.installed
+	-$(MAKE) .venv-petitradtrans/.installed
 	$(BIN)/pytest -m validation --numprocesses 2 --dist worksteal --verbose -r A
 
 .venv-peers/.installed: benchmarks/peers.txt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet --requirement benchmarks/peers.txt
+	touch $@
+
+# petitRADTRANS compiles Fortran. Where that fails, its tests skip. Its mpi4py would need an MPI library.
+.venv-petitradtrans/.installed:
+	rm -rf $(@D)
+	if command -v gfortran; then $(PYTHON) -m venv $(@D); \
+	else micromamba create --yes --quiet --prefix "$(CURDIR)/$(@D)" --channel conda-forge python=3.12 pip gfortran; fi
+	PATH="$(CURDIR)/$(@D)/bin:$$PATH" $(@D)/bin/python -m pip install --quiet petitRADTRANS==3.4.0 || { rm -rf $(@D); false; }
+	$(@D)/bin/python -m pip uninstall --quiet --yes mpi4py
 	touch $@
 
 bench: install .venv-peers/.installed

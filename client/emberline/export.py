@@ -1,6 +1,8 @@
 """Cross-sections in the HDF5 layout of ExoMolOP, which petitRADTRANS 3, TauREx 3 and exo_k all read."""
 
 import math
+import re
+from itertools import groupby
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -21,6 +23,7 @@ class Cube(NamedTuple):
     molecule: str
     mass: float
     source: str
+    isotopologues: dict[str, float]  # name -> share
     temperature: Floats  # ascending, like the two below
     pressure: Floats
     wavenumber: Floats
@@ -77,13 +80,43 @@ def k_coefficients(cube: Cube, edges: Floats) -> Floats:
     return np.transpose(quantiles, (2, 3, 0, 1))
 
 
-def file_name(cube: Cube, kind: Format, resolving_power: float) -> str:
-    """The readers take the molecule and the kind of table from it."""
+def petitradtrans_species(cube: Cube, *, natural: bool) -> tuple[Path, str]:
+    """The folder under input_data in which petitRADTRANS looks, and its name for the table."""
+    main = max(cube.isotopologues, key=cube.isotopologues.__getitem__)
+    atoms = [  # from ExoMol's 1H-2H-16O, HITRAN's HD(16O), or an element's symbol
+        ("2", "H") if element == "D" else (mass or "1" * (element == "H"), element)
+        for mass, element, count in re.findall(r"\(?(\d*)([A-Z][a-z]?)\)?(\d*)", re.sub("_I+$", "", main))
+        for _ in range(int(count or 1))
+    ]
+    formula = re.findall(r"[A-Z][a-z]?", cube.molecule)
+    if sorted(formula) == sorted({element for _, element in atoms}):
+        atoms.sort(key=lambda atom: formula.index(atom[1]))
+    elements = _counted([element for _, element in atoms])
+    if natural or not all(mass for mass, _ in atoms):
+        name = "-".join([*elements, "NatAbund"])
+    else:
+        name = "-".join(_counted([mass + element for mass, element in atoms]))
+    charge = {0: "", 1: "_+"}.get(count := cube.molecule.count("+"), f"_{count}+")
+    source = "Emberline" if natural or list(cube.isotopologues.values()) == [1] else "EmberlineMix"
+    folder = Path("opacities/lines/line_by_line", "".join(elements) + charge, name + charge)
+    return folder, f"{name}{charge.replace('+', 'p')}__{source}"
+
+
+def _counted(atoms: list[str]) -> list[str]:
+    runs = ((atom, len(list(run))) for atom, run in groupby(atoms))
+    return [f"{atom}{count}" if count > 1 else atom for atom, count in runs]
+
+
+def usual_path(out: Path, cube: Cube, kind: Format, resolving_power: float, *, natural: bool) -> Path:
+    """Where a table belongs in the folder `out`. The readers take its species and its kind from that."""
     span = f"{1e4 / cube.wavenumber[-1]:.4g}-{1e4 / cube.wavenumber[0]:.4g}mu"
-    if kind == "petitradtrans":
-        return f"{cube.molecule}__Emberline.R{resolving_power:.0e}_{span}.xsec.petitRADTRANS.h5"
-    ending = "xsec" if kind == "taurex" else "ktable"
-    return f"{cube.molecule}__Emberline.R{resolving_power:.0f}_{span}.{ending}.TauREx.h5"
+    if kind != "petitradtrans":
+        ending = "xsec" if kind == "taurex" else "ktable"
+        return out / f"{cube.molecule}__Emberline.R{resolving_power:.0f}_{span}.{ending}.TauREx.h5"
+    folder, species = petitradtrans_species(cube, natural=natural)
+    entered = max(n for n in range(len(folder.parts) + 1) if not n or out.parts[-n:] == folder.parts[:n])
+    power = re.sub(r"\+0?", "", f"{resolving_power:.0e}")
+    return out.joinpath(*folder.parts[entered:], f"{species}.R{power}_{span}.xsec.petitRADTRANS.h5")
 
 
 def write(path: Path, cube: Cube, edges: Floats | None = None) -> None:

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from typer.testing import CliRunner
 import emberline as el
 from emberline import export
 from emberline.cli import app
+from support.exports import PETITRADTRANS_NAMES
 
 CONDITIONS = (
     "builtin:CO --range 4350 4362 --unit cm-1 --temperatures 2000,700 --pressures 1e-4,1,30 --cutoff 3"
@@ -24,7 +27,8 @@ def run(out, *more):
 
 def test_a_k_table_gives_the_band_transmission_of_the_line_by_line_one(tmp_path):
     lines, bands = (run(tmp_path, "--format", kind) for kind in ("petitradtrans", "ktable"))
-    assert lines.endswith("CO__Emberline.R1e+06_2.293-2.299mu.xsec.petitRADTRANS.h5")
+    name = "12C-16O__Emberline.R1e6_2.293-2.299mu.xsec.petitRADTRANS.h5"
+    assert lines == str(tmp_path / "opacities/lines/line_by_line/CO/12C-16O" / name)
     with h5py.File(lines) as fine, h5py.File(bands) as coarse:
         assert (fine["xsecarr"].shape[:2], list(fine["t"])) == ((3, 2), [700, 2000])
         index = np.digitize(fine["bin_edges"], coarse["bin_edges"]) - 1
@@ -39,6 +43,16 @@ def test_a_k_table_gives_the_band_transmission_of_the_line_by_line_one(tmp_path)
     assert worst < 0.01
     with pytest.raises(el.EmberlineError, match="--overwrite"):
         run(tmp_path, "--format", "ktable")
+
+
+@pytest.mark.parametrize(("molecule", "shares", "natural", "expected"), PETITRADTRANS_NAMES)
+def test_petitradtrans_names(molecule, shares, natural, expected):
+    cube = export.Cube(molecule, 1, "", shares, None, None, np.array([4000, 5000]), None)
+    for out in ("data", "data/opacities/lines"):
+        path = export.usual_path(Path(out), cube, "petitradtrans", 2.1e5, natural=natural)
+        assert path == Path(
+            f"data/opacities/lines/line_by_line/{expected}.R2e5_2-2.5mu.xsec.petitRADTRANS.h5"
+        )
 
 
 def test_another_tables_points_are_kept_exactly(tmp_path):

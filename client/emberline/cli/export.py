@@ -25,13 +25,15 @@ def export(
     method: Annotated[Literal["lpf", "modit"], typer.Option()] = "modit",
     broadening: flags.Broadening = None,
     isotopologue: flags.Isotopologue = None,
+    species: flags.Species = None,
     cutoff: flags.Cutoff = None,
+    refresh: flags.Refresh = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Write cross-sections or a correlated-k table for petitRADTRANS, TauREx or exo_k."""
     from emberline import export as tables
     from emberline.files import check_writable, staging
-    from emberline_core.errors import EmberlineError
+    from emberline_core.errors import EmberlineError, spelt
     from emberline_core.grid import Grid
 
     if points is not None and like:
@@ -42,32 +44,32 @@ def export(
     grid = Grid((wavenumber[0], wavenumber[-1]), "cm-1", len(wavenumber))
     edges = tables.bin_edges(grid, resolving_power) if kind == "ktable" else None
     kelvin, bar = _ascending("temperatures", temperatures), _ascending("pressures", pressures)
-    options = flags.line_options(broadening, isotopologue, cutoff=cutoff)
+    options = flags.line_options(broadening, isotopologue, species=species, cutoff=cutoff, refresh=refresh)
     is_file = out.suffix in (".h5", ".hdf5")
     check_writable(out, is_folder=not is_file)
     configure_jax()
     from emberline.service.connection import connect
 
-    with progress_bar() as progress:
+    with progress_bar() as progress, spelt("--"):
         service = connect(progress=progress)
         found = service.cross_sections(
             source, grid, temperatures=kelvin, pressures=bar, method=method, **options
         )
     record = service.records[-1]
+    provenance = record["provenance"]
     cube = tables.Cube(
-        *(record["molecule"], record["mass"], record["provenance"]["source"]),
+        *(record["molecule"], record["mass"], provenance["source"], provenance["isotopologues"]),
         *(found.temperature.values, found.pressure.values, wavenumber, found.values),
     )
-    path = (
-        out
-        if is_file
-        else out / tables.file_name(cube, kind, 1 / grid.step if edges is None else resolving_power)
-    )
+    power, natural = 1 / grid.step if edges is None else resolving_power, isotopologue == "terrestrial"
+    path = out if is_file else tables.usual_path(out, cube, kind, power, natural=natural)
     if path.exists() and not overwrite:
         raise EmberlineError(f"{path} exists. Choose another --out, or add --overwrite.")
     with staging(path.parent) as scratch:
         tables.write(scratch / path.name, cube, edges)
     print(path)
+    if kind == "petitradtrans" and not is_file:
+        typer.echo(f"In petitRADTRANS: line_species=[{path.name.partition('.')[0]!r}]", err=True)
 
 
 def _ascending(flag: str, text: str) -> list[float]:
