@@ -19,6 +19,7 @@ from emberline_server.compute.tile import Tile, check_size, split
 _FIRST_INTERVAL = 0.25  # in ln T, at a tolerance of 1e-4
 _MAX_INTERVALS = 512
 _FLOOR = 1e-40  # cm2, added so that a point no line reaches has a logarithm
+_NOISE = 1e-11  # of the peak, added so that rounding in MODIT's transforms is not taken for error
 _PRESSURES_A_TILE = 10
 _POINTS_A_TILE = 500_000  # times pressures
 _MODIT_COST_IN_LINES = 1000  # within reach of a point; below it the exact method is about as quick
@@ -56,6 +57,7 @@ class _Level:
         design = spline.design_matrix(self.midpoints() * self.intervals, self.intervals)
         predicted = np.exp(spline.product(design, self.coefficients)) * CROSS_SECTION_UNIT
         exact = np.array([self.samples[each] for each in self.midpoints()]) + _FLOOR
+        faint = np.maximum(faint, 1e4 * _NOISE * exact.max(axis=1, keepdims=True))
         self.error = float(np.max(np.abs(predicted - exact) / np.maximum(exact, faint)))
 
 
@@ -113,7 +115,7 @@ def compute_tile(request: TableRequest, stream: LineStream, tile: Tile) -> Produ
         pressure = np.array([level.pressure for level, _ in wanted])
         values = line_sum(stream, request.grid, method, temperature, pressure, coldest, dtype)
         for (level, fraction), row in zip(wanted, values, strict=True):
-            level.samples[fraction] = row
+            level.samples[fraction] = row + _NOISE * row.max()
         for level in rough:
             level.fit(_faint(request, stream.header.mass, level))
             if not level.error <= request.tolerance:

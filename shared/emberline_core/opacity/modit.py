@@ -6,6 +6,7 @@ This module lays the lines out in blocks, and `modit_block` convolves each.
 """
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,6 +27,7 @@ from emberline_core.opacity.line_shapes import (
     doppler_ratio,
     lines_on,
 )
+from emberline_core.opacity.lpf import Lpf
 from emberline_core.opacity.modit_block import RUN, STENCIL_SPAN, Layout, Placement, convolve_block
 from emberline_core.opacity.voigt import WING_START
 from emberline_core.precision import cast
@@ -35,10 +37,13 @@ _CELL = 4  # points; wings are worked out once for this many
 _WIDEST_FOR_CELLS = 16  # a wider Doppler core, in points, would need too long a direct convolution
 _ROUNDING = 32  # of the room for shifts, in points, so that neighbouring pressures compile to the same code
 _BLOCK_SPAN = 0.01  # in ln(wavenumber): a block's lines share one cut-off in points
+_LONG = 1_000_000  # working points; beyond this many, a plain sum may be the quicker
 
 
 class Modit(LineOpacity):
     """The method for many lines: its cost barely depends on their number.
+
+    Near zero wavenumber a cut-off spans millions of Doppler widths. A few lines there are summed as in `Lpf`.
 
     Args:
         lines: From `Service.lines`.
@@ -48,7 +53,8 @@ class Modit(LineOpacity):
         max_pressure: The highest pressure it must serve, bar, to leave room for pressure shifts.
     """
 
-    _placement: Placement
+    _placement: Placement | None
+    _plain: Lpf | None
     _layout: Layout = eqx.field(static=True)
     _min_temperature: float = eqx.field(static=True)
     _max_pressure: float = eqx.field(static=True)
@@ -91,7 +97,13 @@ class Modit(LineOpacity):
             wing=wing,
             widths=_width_count(lines),
         )
-        if max(grid.points * oversampling, (layout.block + 2 * wing) * cell) > MAX_POINTS:
+        working = max(grid.points * oversampling, (layout.block + 2 * wing) * cell)
+        if working > _LONG and len(lines) * grid.points < 100 * working:
+            self._plain = plain = Lpf(lines, grid)
+            self._lines, self._placement = plain._lines, None
+            return
+        self._plain = None
+        if working > MAX_POINTS:
             raise EmberlineError(
                 f"MODIT would need more than {MAX_POINTS:,} working points to resolve the lines and reach "
                 "their cut-off. Use LPF, a shorter cut-off, or a narrower or coarser grid."
@@ -141,13 +153,15 @@ class Modit(LineOpacity):
     def _evaluate(
         self, temperature: Float[Array, " n"], pressure: Float[Array, " n"]
     ) -> Float[Array, "n wavenumber"]:
+        if self._plain is not None:
+            return self._plain._evaluate(temperature, pressure)
         self = cast(self, temperature.dtype)
         layout = self._layout
         apron = layout.block + 2 * layout.wing  # room for blocks that overhang the grid
         cells = (self.grid.points - 1) * layout.oversampling // layout.cell + 1
 
         def one_gas(gas: tuple[Array, Array, Array]) -> Array:
-            def add_block(total: Array, block: tuple[LineBlocks, Placement]) -> tuple[Array, None]:
+            def add_block(total: Array, block: tuple[LineBlocks, Any]) -> tuple[Array, None]:
                 start = block[1].start - layout.wing + apron
                 part = convolve_block(layout, *block, *gas) + lax.dynamic_slice_in_dim(total, start, apron, 1)
                 return lax.dynamic_update_slice_in_dim(total, part, start, 1), None

@@ -1,0 +1,48 @@
+"""Ordinary requests at the edges of what the fast methods were made for."""
+
+import numpy as np
+import pytest
+
+from emberline_core.grid import Grid
+from emberline_core.opacity import modit
+from support.slow_physics import local_error, voigt_sum
+from support.synthetic import as_bytes, par_record
+
+pytestmark = pytest.mark.filterwarnings("ignore::emberline_core.errors.EmberlineWarning")
+
+
+def test_a_table_reaches_past_the_cut_off_of_a_band_head(service):
+    """The cold layer makes the faintest cross-section of the hot one count, and past 4385 there is none."""
+    grid = Grid((4340, 4420), "cm-1", 2000)
+    table = service.table(
+        "builtin:CO",
+        grid,
+        pressures=[1, 4],
+        temperature_range=[(110, 200), (700, 2700)],
+        max_mmr_per_gravity=3e-5,
+        method="modit",
+    )
+    lines = service.lines("builtin:CO", grid)
+    for temperature in (700.0, 1234.0, 2700.0):
+        found, expected = (
+            table.cross_section(temperature, 4),
+            voigt_sum(lines, grid.wavenumber, temperature, 4),
+        )
+        assert np.quantile(local_error(found, expected), 0.99) < 1e-3
+        assert found[expected == 0].max() < 1e-10 * expected.max()
+
+
+def test_a_few_lines_near_zero_wavenumber_need_no_long_convolution(service, tmp_path, monkeypatch):
+    monkeypatch.setattr(modit, "convolve_block", lambda *_: pytest.fail("millions of points are convolved"))
+    path, grid = tmp_path / "low.par", Grid((0.1, 5), "cm-1", 2000)
+    path.write_bytes(as_bytes(par_record(each, 1e-22, 10.0, molecule=11) for each in (0.3, 0.79, 3, 19.9)))
+    lines = service.lines(path, grid)
+    expected = voigt_sum(lines, grid.wavenumber, 296, 1)
+    for found in (
+        service.cross_sections(path, grid, temperatures=296, pressures=1, method="modit").values[0, 0],
+        modit.Modit(lines, grid).cross_section(296.0, 1.0),
+        service.table(path, grid, pressures=1, temperature_range=(280, 320), method="modit").cross_section(
+            296.0, 1.0
+        ),
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
