@@ -14,9 +14,11 @@ from emberline_core.opacity.lpf import Lpf
 from emberline_core.opacity.modit import Modit
 from emberline_server.compute.passes import passes
 from emberline_server.compute.tile import split_grid
+from emberline_server.compute.voigt_lines import at_temperature, direct_sum
 
 Method = Literal["lpf", "modit"]
 
+_WORTH_COMPILING = 1e6  # lines times values
 _MOST_COMPILED = 24
 _compiled: set[object] = set()
 
@@ -55,6 +57,11 @@ def line_sum(
         for points in split_grid(grid):
             part = grid.tile(points.start, points.stop)
             for lines in filter(len, stream.chunks(*part.bounds)):
+                if len(lines) * total.size < _WORTH_COMPILING:
+                    for row, kelvin, bar in zip(total, temperature, pressure[:, None], strict=True):
+                        shapes = at_temperature(lines, kelvin)
+                        row[points] += direct_sum(shapes, lines.cutoff, part.wavenumber, bar)[0]
+                    continue
                 opacity: Opacity = (
                     Lpf(lines, part)
                     if method == "lpf"
