@@ -85,8 +85,8 @@ def open_file(workspace: Workspace, request: LineRequest, file: HeldFile, pf: He
     if pf is None:
         origin.notices.append(
             f"The partition function of {species.name} is summed over the ground level and those in "
-            f"{file.name}. If that is an excerpt, it is too small: put a table of T and Q beside the "
-            "file, with the ending .pf added."
+            f"{file.name}. If that is an excerpt, it is too small: put a table of T and Q beside a "
+            f"file of {species.name} alone, with the ending .pf added."
         )
     result = _line_list(request, origin, species, stored, pf)
     base.note_extent(request, origin, [stored.bounds])

@@ -3,8 +3,10 @@ import gzip
 import numpy as np
 import pytest
 from scipy.constants import c, e, epsilon_0, k, m_e
+from typer.testing import CliRunner
 
 import emberline as el
+from emberline.cli import app
 from support.atoms import SODIUM, kurucz_records
 from support.comparing import assert_same_lines
 from support.slow_physics import C2
@@ -116,3 +118,21 @@ def test_wrong_names_and_missing_lists(online, site):
         online.lines("kurucz:NA", GRID)
     with pytest.raises(el.EmberlineError, match=r"gf2001\.all.*emberline import"):
         online.lines("kurucz:Ca+", GRID)
+
+
+def test_the_command_line_chooses_a_species_and_names_its_own_flag(tmp_path):
+    (tmp_path / "gfall.dat").write_bytes(kurucz_records(SODIUM[:1], code=19.0) + kurucz_records())
+    words = [
+        "lines",
+        tmp_path / "gfall.dat",
+        "--range",
+        16900,
+        17000,
+        "--unit",
+        "cm-1",
+        "--out",
+        tmp_path / "a.csv",
+    ]
+    words = list(map(str, words))
+    assert "Name one with --species" in str(CliRunner().invoke(app, words).exception)
+    assert CliRunner().invoke(app, [*words, "--species", "K"]).stdout.startswith("1 lines")
