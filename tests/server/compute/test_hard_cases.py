@@ -29,7 +29,7 @@ def test_a_table_reaches_past_the_cut_off_of_a_band_head(service):
             voigt_sum(lines, grid.wavenumber, temperature, 4),
         )
         assert np.quantile(local_error(found, expected), 0.99) < 2e-3
-        assert found[grid.wavenumber > 4386].max() < 1e-10 * expected.max()
+        assert np.abs(found - expected)[grid.wavenumber > 4386].max() < 1e-10 * expected.max()
 
 
 def test_a_few_lines_near_zero_wavenumber_need_no_long_convolution(service, tmp_path, monkeypatch):
