@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emberline_core.grid import Floats
+
+if TYPE_CHECKING:
+    import xarray
 
 FORMAT_VERSION = 1
 MAX_R_HAT = 1.01
@@ -52,8 +55,8 @@ def shortfalls(found: dict[str, dict[str, float]], ess: float) -> list[str]:
     fewest = min(found, key=lambda name: np.nan_to_num(found[name]["ess_bulk"]))
     if not found[fewest]["ess_bulk"] >= ess:
         problems.append(
-            f"The effective sample size of {fewest} is {found[fewest]['ess_bulk']:.0f}, short of {ess:g}. "
-            "Raise max_draws."
+            f"The effective sample size of {fewest} is {np.floor(found[fewest]['ess_bulk']):.0f}, "
+            f"short of {ess:g}. Raise max_draws."
         )
     return problems
 
@@ -67,7 +70,7 @@ class Posterior:
         sample_stats: (chain, draw) statistics of NUTS, under ArviZ's names. Empty for `laplace`.
         gradient_evaluations: Over all chains, with optimisation and warm-up.
         problems: Why the draws should not be trusted, with remedies. Empty when they converged.
-        optimum: The sites at the peak that the chains started from.
+        optimum: The sites at the best point seen, by the optimiser or a chain, in the mode that was sampled.
     """
 
     samples: dict[str, Floats]
@@ -105,6 +108,9 @@ class Posterior:
 
     def save(self, path: str | Path) -> None:
         """Write a netCDF file that `arviz.from_netcdf` and `xarray.open_datatree` open."""
+        self._tree().to_netcdf(path, engine="h5netcdf")
+
+    def _tree(self) -> "xarray.DataTree":
         import xarray
 
         def dataset(arrays: dict[str, NDArray[Any]]) -> xarray.Dataset:
@@ -118,4 +124,4 @@ class Posterior:
         groups = {"posterior": self.samples, "sample_stats": self.sample_stats}
         tree = xarray.DataTree.from_dict({name: dataset(arrays) for name, arrays in groups.items() if arrays})
         tree.attrs.update(format_version=FORMAT_VERSION, gradient_evaluations=self.gradient_evaluations)
-        tree.to_netcdf(path, engine="h5netcdf")
+        return tree

@@ -11,9 +11,10 @@ from emberline.inference.frame import Frame
 from emberline.inference.nuts import Draw
 from emberline.inference.peak import Peak
 from emberline_core.errors import EmberlineError, NewerFormatError
+from emberline_core.grid import Floats
 
-FORMAT_VERSION = 1
-_GROUPS: dict[str, Any] = {"peak": Peak, "frame": Frame, "history": Draw}
+FORMAT_VERSION = 2
+_GROUPS: dict[str, Any] = {"frame": Frame, "history": Draw}
 
 
 @dataclass
@@ -21,13 +22,16 @@ class Run:
     """Everything that the next round depends on."""
 
     settings: str  # those that shape the draws
-    peak: Peak
+    peaks: list[Peak]  # the chains started at the first
+    prior_spread: Floats
     optimiser_gradients: int
     frame: Frame
     step_size: float
     acceptance: float  # the rate that warm-up aims for
     warmup: int  # draws of each chain that are thrown away
     history: Draw  # (chain, 1 + draw, ...), starting with the chains' first positions
+    escapes: int = 0  # times that a chain has found a better place than any known peak
+    is_searched: bool = True  # False if the peak is from the narrower search of format 1
 
     @property
     def length(self) -> int:
@@ -39,6 +43,8 @@ class Run:
 
     def save(self, path: Path) -> None:
         arrays = {name: value for name, value in vars(self).items() if name not in _GROUPS}
+        for name, values in zip(Peak._fields, zip(*arrays.pop("peaks"), strict=True), strict=True):
+            arrays[f"peaks_{name}"] = np.array(values)
         for group in _GROUPS:
             arrays |= {f"{group}_{name}": value for name, value in getattr(self, group)._asdict().items()}
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -52,7 +58,12 @@ class Run:
         try:
             with np.load(path) as file:
                 arrays = {name: value if value.ndim else value.item() for name, value in file.items()}
-            NewerFormatError.check(f"The checkpoint {path}", arrays.pop("format_version"), FORMAT_VERSION)
+            version = arrays.pop("format_version")
+            NewerFormatError.check(f"The checkpoint {path}", version, FORMAT_VERSION)
+            if version == 1:
+                _from_format_1(arrays)
+            fields = (arrays.pop(f"peaks_{name}") for name in Peak._fields)
+            arrays["peaks"] = [Peak(*each) for each in zip(*fields, strict=True)]
             for group, kind in _GROUPS.items():
                 arrays[group] = kind(*(arrays.pop(f"{group}_{name}") for name in kind._fields))
             return cls(**arrays)
@@ -60,3 +71,15 @@ class Run:
             raise
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             raise EmberlineError(f"The checkpoint {path} is damaged. Delete it to start afresh.") from None
+
+
+def _from_format_1(arrays: dict[str, Any]) -> None:
+    """It held one peak, without its energy."""
+    del arrays["peak_has_rival"]
+    arrays.update(
+        peaks_position=[arrays.pop("peak_position")],
+        peaks_scale=[arrays.pop("peak_scale")],
+        peaks_energy=[np.nan],
+        prior_spread=arrays.pop("peak_prior_spread"),
+        is_searched=False,
+    )

@@ -1,5 +1,6 @@
 """A NumPyro model as a function of one unconstrained vector."""
 
+import math
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -17,6 +18,8 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
+
+_PRIOR_STREAM = 2**31  # each chain's stream is its number
 
 
 def same_precision(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -37,7 +40,9 @@ class Target:
         potential: vector -> (energy, gradient). It is a pytree whose leaves are the arrays that the model
             closes over, so opacity tables reach compiled code as arguments and are not copied into it.
         evaluate: Runs `potential`. It may be replaced by code that is compiled anyway.
+        names: Of the elements, such as T0 and T[3].
         is_bounded: Which elements stand for a parameter with two bounds.
+        work: Roughly, the numbers that a gradient handles. Unlike a time, it is the same in every run.
         evaluations: How many gradients have been taken.
     """
 
@@ -53,9 +58,16 @@ class Target:
         self.is_bounded = np.concatenate(
             [np.full(zeros[name].size, self._bounded[name]) for name in sorted(zeros)]
         )
+        self._sites = {name: zeros[name].shape for name in sorted(zeros)}
+        self.names = [
+            name + (str(list(index)) if index else "")
+            for name, shape in self._sites.items()
+            for index in np.ndindex(shape)
+        ]
         energy = jax.value_and_grad(lambda vector: potential_energy(model, (), {}, self._unravel(vector)))
         traced = jax.make_jaxpr(energy)(origin)
         self.potential = Partial(partial(jax.core.eval_jaxpr, traced.jaxpr), jax.device_put(traced.consts))
+        self.work = _work(traced.jaxpr)
         self.evaluate: Callable[[Any], tuple[Any, Any]] = partial(_call, self.potential)
         self.evaluations = 0
         self._lock = threading.Lock()
@@ -85,9 +97,20 @@ class Target:
         return draw
 
     def prior_draws(self, seed: int, count: int) -> Floats:
-        """(count, size) vectors. XLA drops the forward model, on which they do not depend."""
-        draw = jax.jit(lambda index: ravel_pytree(self._prior_draw(jax.random.key(seed + index)))[0])
-        return np.array([draw(np.uint32(index)) for index in range(count)], np.float64)
+        """(count, size) vectors, less any that rounding put on a bound. XLA drops the forward model."""
+
+        @jax.jit
+        def draw(seed: Array) -> Array:
+            keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), _PRIOR_STREAM), count)
+            return jax.lax.map(lambda key: ravel_pytree(self._prior_draw(key))[0], keys)
+
+        draws = np.array(draw(np.uint32(seed)), np.float64)
+        return draws[np.isfinite(draws).all(axis=1)] if np.isfinite(draws).all(axis=1).any() else draws
+
+    def elements(self, vector: Floats) -> Floats:
+        """The parameters' values, in the order of `names`."""
+        values = self.parameters(vector)
+        return np.concatenate([values[name].ravel()[: math.prod(each)] for name, each in self._sites.items()])
 
     def parameters(self, vectors: Floats) -> dict[str, Floats]:
         """The sampled and the deterministic sites for (..., size) vectors."""
@@ -104,6 +127,19 @@ class Target:
             name: np.reshape([row[name] for row in rows], (*vectors.shape[:-1], *np.shape(first)))
             for name, first in rows[0].items()
         }
+
+
+def _work(jaxpr: Any) -> float:
+    total = 0.0
+    for step in jaxpr.eqns:
+        if step.primitive.name == "while" or "callback" in step.primitive.name:
+            return math.inf
+        inner = [getattr(each, "jaxpr", each) for each in jax.tree.leaves(step.params)]
+        total += max(step.params.get("length", 1), 1) * sum(
+            _work(each) for each in inner if hasattr(each, "eqns")
+        )
+        total += sum(math.prod(getattr(each.aval, "shape", ())) for each in (*step.invars, *step.outvars))
+    return total
 
 
 @jax.jit
