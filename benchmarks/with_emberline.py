@@ -25,7 +25,7 @@ def gradient(case, *overrides):
     import emberline as el
     from emberline.config.loading import load_config
     from emberline.fit.retrieval import Retrieval
-    from emberline.fit.trimming import measure_trim
+    from emberline.fit.trimming import Trim
     from emberline.inference.target import Target
 
     sources = [
@@ -34,7 +34,7 @@ def gradient(case, *overrides):
     config = load_config(Path(SETTINGS["data"], "luhman16a", f"{case}.toml"), [*sources, *overrides])
     retrieval = Retrieval(config, el.connect(progress=lambda *_: release_memory()))
     release_memory()
-    retrieval.layers, point = measure_trim(retrieval).layers, SETTINGS["point"]
+    retrieval.layers, point = Trim(retrieval).layers, SETTINGS["point"]
     release_memory()
     SOLVED[case] = len(retrieval.layers.pressure)
     free = sorted(retrieval.parameters.free.items())

@@ -1,13 +1,16 @@
-"""The public API, in the order that a fit uses it."""
+"""The public API: whole fits, then their parts in the order that a fit uses them."""
 
 from emberline.atmosphere.atmosphere import Absorber, Atmosphere, Collisions, surface_gravity
-from emberline.atmosphere.clouds import Cloud, GreyDeck, Haze, Patchy
+from emberline.atmosphere.clouds import Cloud, GreyDeck, Haze
 from emberline.atmosphere.continua import HMinus, Rayleigh
 from emberline.atmosphere.layers import Layers
 from emberline.atmosphere.line_pairs import line_pairs
 from emberline.atmosphere.mixture import Mixture
 from emberline.atmosphere.spline import Spline
-from emberline.atmosphere.temperature import GpProfile, Guillot, PowerLaw
+from emberline.atmosphere.temperature.gp import GpProfile
+from emberline.atmosphere.temperature.guillot import Guillot
+from emberline.atmosphere.temperature.power_law import PowerLaw
+from emberline.fit.public import Fit
 from emberline.inference.posterior import Posterior
 from emberline.inference.sampler import laplace, sample
 from emberline.observation.bands import Bands
@@ -15,9 +18,12 @@ from emberline.observation.flux_scale import AbsoluteFlux, NormalisedFlux
 from emberline.observation.instrument import Instrument
 from emberline.observation.noise import GpNoise, JitterNoise
 from emberline.observation.rotation import Rotation
+from emberline.results.result import Result, load_result
+from emberline.results.retrieve import retrieve
 from emberline.service.connection import Service, connect
 from emberline.spectra import Order, read_spectrum
 from emberline.transfer.emission import NStream, TwoStream
+from emberline.transfer.patchy import Patchy
 from emberline.transfer.scattering import Scattering
 from emberline.transfer.transit import Transit
 from emberline_core.cia import Cia
@@ -32,6 +38,11 @@ from emberline_core.opacity.table import Table
 from emberline_core.opacity.voigt import hjerting
 
 __all__ = [  # noqa: RUF022
+    # whole fits
+    "retrieve",
+    "load_result",
+    "Result",
+    "Fit",
     # data
     "read_spectrum",
     "Order",

@@ -11,7 +11,7 @@ from emberline.atmosphere.atmosphere import Atmosphere
 from emberline.atmosphere.clouds import Haze
 from emberline.atmosphere.continua import Rayleigh
 from emberline.atmosphere.layers import Layers
-from emberline.atmosphere.temperature import PowerLaw
+from emberline.atmosphere.temperature.power_law import PowerLaw
 from emberline.observation.instrument import Instrument
 from emberline.observation.noise import GpNoise, JitterNoise
 from emberline.observation.rotation import Rotation

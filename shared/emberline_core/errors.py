@@ -4,8 +4,13 @@ import difflib
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from pydantic import ValidationError
+
+_MEMBER = re.compile(
+    r".*\[.*\]|(constrained-)?(int|float|str|bool)"
+)  # Pydantic's names for a union's members
 
 
 class EmberlineError(ValueError):
@@ -50,8 +55,13 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def describe(error: ValidationError) -> str:
     """Pydantic's findings as one line each: the dotted key, then what is wrong with it."""
-    findings, items = [], error.errors()
-    for item in items:
+    findings: dict[str, list[str]] = {}
+    items = error.errors()
+    keys = [".".join(str(part) for part in item["loc"] if not _MEMBER.fullmatch(str(part))) for item in items]
+    telling = [key for key, item in zip(keys, items, strict=True) if not _is_other_kind(item)]
+    for key, item in zip(keys, items, strict=True):
+        if _is_other_kind(item) and any(f"{other}.".startswith(f"{key}.") for other in telling):
+            continue  # the value was meant as another member of the union, which says what is wrong
         if item["type"] == "too_short" and any(other["loc"][:-1] == item["loc"] for other in items):
             continue  # only because its elements were refused
         message = item["msg"].removeprefix("Value error, ")
@@ -68,6 +78,12 @@ def describe(error: ValidationError) -> str:
             message = "this key is unknown; remove it"
         elif item["type"] != "value_error":
             message = f"{message[0].lower()}{message[1:]}, not {item['input']!r:.80}"
-        key = ".".join(str(part) for part in item["loc"])
-        findings.append(f"{key}: {message}" if key else message)
-    return "\n".join(findings)
+        findings.setdefault(key, []).append(message)
+    return "\n".join(
+        f"{key}: " * bool(key) + "; or ".join(dict.fromkeys(each)) for key, each in findings.items()
+    )
+
+
+def _is_other_kind(item: Any) -> bool:
+    is_member = bool(item["loc"] and _MEMBER.fullmatch(str(item["loc"][-1])))
+    return is_member and item["type"].endswith("_type")

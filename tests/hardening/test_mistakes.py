@@ -1,17 +1,14 @@
 """Mistakes that newcomers make, none of which may give a plausible number in silence."""
 
-from types import SimpleNamespace
-
 import jax
 import numpy as np
 import pytest
+import xarray
 
 import emberline as el
 from emberline.atmosphere.composition import is_other_molecule
 from emberline.config.loading import load_config
-from emberline.fit.segment import Prediction
 from emberline.results import checks
-from emberline.results.diagnostics import SegmentFit
 from emberline_core.settings import Settings
 from emberline_server.store.upkeep import Upkeep
 from support.synthetic import as_bytes, par_records
@@ -115,13 +112,13 @@ def test_an_absorbers_name_is_held_against_its_list(name, is_other):
 def test_a_failed_fit_and_correlated_residuals_are_told():
     wavenumber, noise = np.linspace(4340, 4350, 300), np.random.default_rng(0).normal(0, 0.01, 300)
     lines = 1 - 0.5 * np.sin(wavenumber) ** 8
-    order = SimpleNamespace(wavenumber=wavenumber, flux=lines + noise, error=np.full(300, 0.01))
 
     def told(model):
-        fits = [
-            SegmentFit(SimpleNamespace(order=order), None, None, Prediction(model, 0, 0, order.error), {})
-        ]
-        return len(checks.match_findings(fits)), len(checks.residual_notes(fits))
+        error, gp = np.full(300, 0.01), np.full(300, np.nan)
+        columns = {"flux": lines + noise, "error": error, "noise": error, "model": model, "band_with_gp": gp}
+        columns |= {"coordinate": wavenumber, "order": [""] * 300}
+        spectra = xarray.Dataset({name: ("pixel", each) for name, each in columns.items()})
+        return len(checks.match_findings(spectra)), len(checks.residual_notes(spectra))
 
     assert (told(lines), told(lines**1.3), told(np.full(300, lines.mean()))) == ((0, 0), (0, 1), (1, 1))
 

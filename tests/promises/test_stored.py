@@ -88,6 +88,11 @@ def test_results_open(stored):
     summary = json.loads((stored / "summary.json").read_text())
     with xarray.open_datatree(stored / "posterior.nc") as tree:
         assert float(tree["posterior"]["T0"].median()) == pytest.approx(summary["parameters"]["T0"]["median"])
+    result = el.load_result(stored)
+    assert (result.summary, result.posterior.converged) == (summary, summary["converged"])
+    assert np.median(result.posterior.samples["T0"]) == pytest.approx(summary["parameters"]["T0"]["median"])
+    assert "T0" in repr(result)
+    assert result.plot("corner", ["T0", "rv"]).axes
     assert Run.load(stored / "checkpoint.npz").history.position.shape == (4, 51, 2)
 
 

@@ -1,7 +1,7 @@
 """What programs may rely on: the Python API, the commands, the settings, the config and the HTTP API.
 
-A snapshot may gain lines. A line that changes or goes breaks someone's program.
-After an addition, rewrite the snapshots with EMBERLINE_TEST_UPDATE=1.
+A snapshot only gains lines, and each must still hold: as it is, or with more choices or optional arguments.
+After an addition, add its lines with EMBERLINE_TEST_UPDATE=1.
 """
 
 import inspect
@@ -26,7 +26,7 @@ from emberline_server.jobs.limits import Limits
 HERE = Path(__file__).parent
 # The manual's API page leaves these members out, and so they are not promised.
 INTERNAL = re.findall(r'^ +- "!(.*)"$', (HERE.parents[1] / "mkdocs.yml").read_text(), re.MULTILINE)
-HANDED_OUT = ("Service", "Opacity", "Table", "Cia", "Lines", "Order", "GpProfile", "Posterior")
+HANDED_OUT = ("Service", "Opacity", "Table", "Cia", "Lines", "Order", "GpProfile", "Posterior", "Result")
 PROSE = {"description", "title", "summary", "examples", "info"}
 
 
@@ -102,9 +102,44 @@ SURFACES = {
 }
 
 
+def widens(new, old, key=""):
+    """Whether a piece of a JSON schema allows all that it did."""
+    if isinstance(new, dict) and isinstance(old, dict):
+        is_open = key in ("properties", "default", "mapping", "responses") or new.keys() == old.keys()
+        return is_open and all(each in new and widens(new[each], old[each], each) for each in old)
+    if key in ("enum", "anyOf", "oneOf") and isinstance(new, list):
+        return all(any(widens(candidate, each) for candidate in new) for each in old)
+    if key == "parameters" and isinstance(new, list):
+        return all(each in new for each in old) and all(each in old or not each["required"] for each in new)
+    return new == old
+
+
+def holds(old, new):
+    if old.startswith("/"):
+        (path, before), (other, after) = old.split(" ", 1), new.split(" ", 1)
+        return path == other and widens(json.loads(after), json.loads(before), path.rpartition("/")[2])
+    head, star, keywords = old.removesuffix(")").partition(", **")
+    added = r"(, \*)?(, \w+=[^,]+)+"
+    return bool(re.fullmatch(re.escape(head) + added + re.escape(star + keywords + ")"), new))
+
+
+def test_a_promise_is_told_from_a_break():
+    assert holds("f(a, **more)", "f(a, *, b=1, **more)")
+    assert not any(holds("f(a, b=1)", new) for new in ("f(a, b=2)", "f(a, b=1, c)", "f(a, c=0, b=1)"))
+    old = '/a {"default": "x", "enum": ["x", "y"]}'
+    assert holds(old, '/a {"default": "x", "enum": ["x", "y", "z"]}')
+    assert not holds(old, '/a {"default": "x", "enum": ["x", "z"]}')
+    assert not holds(old, '/a {"default": "y", "enum": ["x", "y"]}')
+    assert not holds(old, '/a {"default": "x", "enum": ["x", "y"], "maxLength": 0}')
+
+
 @pytest.mark.parametrize("name", SURFACES)
 def test_the_surface_is_that_of_its_snapshot(name):
     path, lines = HERE / "snapshots" / f"{name}.txt", list(SURFACES[name]())
+    promised = path.read_text(encoding="utf-8").splitlines()
+    added = [line for line in lines if line not in promised]
+    assert [old for old in promised if old not in lines and not any(holds(old, new) for new in lines)] == []
     if os.environ.get("EMBERLINE_TEST_UPDATE"):
-        path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
-    assert lines == path.read_text(encoding="utf-8").splitlines()
+        path.write_text("".join(f"{line}\n" for line in promised + added), encoding="utf-8")
+    else:
+        assert added == []

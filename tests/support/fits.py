@@ -1,6 +1,7 @@
 """A small simulated fit on the built-in data, and the real Luhman 16 A one."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -73,7 +74,8 @@ def write_small(folder):
     np.savetxt(folder / "small.csv", np.c_[wavelength, [1] * 120, [0.02] * 120], delimiter=",")
     model = build(config, *fixing(SMALL_TRUTH), "atmosphere.opacity=lpf").model_orders()
     (noisy,) = with_noise(list(model.values()), 0, None, observed=False)
-    write_orders(folder / "small.csv", {"": noisy}, errors=True, comment="SIMULATED")
+    noisy = replace(noisy, flux_unit="F_nu")
+    write_orders(folder / "small.csv", {"": noisy}, errors=True, comment="SIMULATED.")
     return config
 
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -12,14 +13,16 @@ import numpy as np
 import pytest
 import typer
 
+import emberline as el
 from emberline.cli import app
 from emberline.config.schema import Config
+from emberline.results.demo import prepare_demo
 from support.fits import SMALL
 from support.manual import PAGES, ROOT, blocks, commands, text
 from support.servers import BIN, LOOPBACK, Process, Server, emberline, environment, free_port
 from support.synthetic import ExomolList, as_bytes, packed, par_records
 
-HERE = "README index tutorial own-model how-to spectra export line-lists builtin-data server http-api"
+HERE = "README index python tutorial own-model how-to spectra export line-lists builtin-data server http-api"
 # test_packages.py runs these pages' demos, and test_lists_at_size.py the example's README.
 ELSEWHERE = "clouds transits"
 
@@ -63,15 +66,26 @@ def test_every_piece_of_a_config_is_valid():
         Config.checked(**tables | {name: tables.get(name, {}) | table for name, table in piece.items()})
 
 
+def test_the_page_of_parameters_is_that_of_their_declarations():
+    assert text("docs/parameters.md") == runpy.run_path(ROOT / "tools/parameter_page.py")["page"]()
+
+
 def test_links_between_pages_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", text(page)):
             assert ((ROOT / page).parent / target).exists(), f"{page}: {target}"
 
 
-def test_the_readmes_example(tmp_path):
-    check = "print(abs((flux(1301.0) - flux(1299.0)) / 2 / slope - 1).max())"
-    assert float(run("README.md", "python", tmp_path, then=check)) < 1e-3
+@pytest.mark.validation
+def test_fits_from_python_in_the_readme_and_the_manual(tmp_path):
+    prepare_demo("clear", tmp_path / "emberline-demo", el.connect())
+    assert "temperature at 1 bar" in run("README.md", "python", tmp_path)
+    assert (tmp_path / "corner.png").stat().st_size
+    printed = run(
+        "docs/python.md", "python", tmp_path, then="print(float(residual.std()), gradient['T0'] != 0)"
+    )
+    spread, has_slope = printed.split()[-2:]
+    assert (float(spread), has_slope) == (pytest.approx(0.028, rel=0.15), "True")
 
 
 @pytest.mark.validation

@@ -1,7 +1,7 @@
-"""Clouds and hazes, and a sky that they only partly cover."""
+"""Clouds and hazes."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,9 +10,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from emberline.arguments import check_kind, checked
+from emberline.arguments import checked
 from emberline.atmosphere.atmosphere import Atmosphere, Constituent
 from emberline.atmosphere.layers import Layers
+from emberline.parameters.priors import log_uniform, uniform
+from emberline.parameters.quantity import ANY, FRACTION, NOT_NEGATIVE, POSITIVE, Quantity, declare
 from emberline_core.precision import as_float
 
 _BASE_SHARPNESS = 8.0  # a cloud's base is rounded over about 1/8 in ln P, which keeps gradients smooth
@@ -33,7 +35,35 @@ def _colour(atmosphere: Atmosphere, slope: ArrayLike) -> Float[Array, " wavenumb
 
 
 class Particles(Constituent):
-    """What a clear patch of sky lacks."""
+    """What a clear patch of sky lacks.
+
+    A config's parameter KIND_ARGUMENT is that argument. A fit always takes `_quantities`, and takes
+    `_optional` too if the config has the first of those.
+    """
+
+    _quantities: ClassVar[tuple[Quantity, ...]] = ()
+    _optional: ClassVar[tuple[Quantity, ...]] = ()
+
+
+def _slope(kind: str, default: float) -> Quantity:
+    meaning = f"power by which the {kind}'s depth falls with wavelength"
+    return declare(f"{kind}_slope", "", meaning, rf"s_\mathrm{{{kind}}}", ANY, uniform(0, 6), default)
+
+
+def _scattering(kind: str) -> tuple[Quantity, ...]:
+    own, cosine = rf"_\mathrm{{{kind}}}", f"mean cosine of the {kind}'s scattering angle"
+    return (
+        declare(
+            f"{kind}_albedo",
+            "",
+            f"scattered share of the {kind}'s depth",
+            rf"\omega{own}",
+            FRACTION,
+            uniform(0, 1),
+            0.0,
+        ),
+        declare(f"{kind}_asymmetry", "", cosine, f"g{own}", (-1.0, 1.0), uniform(0, 0.9), 0.0),
+    )
 
 
 class _Scatterer(Particles):
@@ -57,6 +87,17 @@ class GreyDeck(Particles):
     pressure: ArrayLike
     steepness: float = eqx.field(static=True, default=4.0)
 
+    _quantities = (
+        declare(
+            "deck_pressure",
+            "bar",
+            "pressure of the deck's top",
+            r"P_\mathrm{deck}",
+            POSITIVE,
+            log_uniform(1e-4, 100),
+        ),
+    )
+
     def optical_depth(self, atmosphere: Atmosphere) -> Float[Array, "layer 1"]:
         def above(height: Array) -> Array:
             return jnp.exp(jnp.minimum(self.steepness * height, np.log(_OPAQUE)))
@@ -76,6 +117,19 @@ class Haze(_Scatterer):
 
     opacity: ArrayLike
     slope: ArrayLike = 4.0
+
+    _quantities = (
+        declare(
+            "haze_opacity",
+            "cm2/g",
+            "haze's opacity at 1 um, by mass of gas",
+            r"\kappa_\mathrm{haze}",
+            NOT_NEGATIVE,
+            log_uniform(1e-6, 100),
+        ),
+        _slope("haze", 4.0),
+    )
+    _optional = _scattering("haze")
 
     def optical_depth(self, atmosphere: Atmosphere) -> Float[Array, "layer wavenumber"]:
         depth = checked("haze's opacity", self.opacity, 0) * atmosphere.column_mass
@@ -101,6 +155,35 @@ class Cloud(_Scatterer):
     settling: ArrayLike
     slope: ArrayLike = 0.0
 
+    _quantities = (
+        declare(
+            "cloud_base",
+            "bar",
+            "pressure of the cloud's base",
+            r"P_\mathrm{base}",
+            POSITIVE,
+            log_uniform(1e-3, 100),
+        ),
+        declare(
+            "cloud_depth",
+            "",
+            "cloud's optical depth at 1 um",
+            r"\tau_\mathrm{cloud}",
+            NOT_NEGATIVE,
+            log_uniform(0.01, 100),
+        ),
+        declare(
+            "cloud_settling",
+            "",
+            "cloud's settling efficiency",
+            r"f_\mathrm{sed}",
+            NOT_NEGATIVE,
+            uniform(0, 10),
+        ),
+        _slope("cloud", 0.0),
+    )
+    _optional = _scattering("cloud")
+
     def optical_depth(self, atmosphere: Atmosphere) -> Float[Array, "layer wavenumber"]:
         power = checked("cloud's settling", self.settling, 0) + 1
 
@@ -109,23 +192,3 @@ class Cloud(_Scatterer):
 
         depth = checked("cloud's depth", self.depth, 0) * _per_layer(above, atmosphere.layers, self.base)
         return depth.astype(atmosphere.dtype) * _colour(atmosphere, self.slope)
-
-
-class Patchy(eqx.Module):
-    """A mix of two columns: the atmosphere as it is, and the same without its decks, hazes and clouds.
-
-    Args:
-        transfer: A way to solve one column, such as `Scattering()` or a `Transit`.
-        cover: The cloudy share, from 0 to 1.
-    """
-
-    transfer: Callable[[Atmosphere], Array]
-    cover: ArrayLike
-
-    def __check_init__(self) -> None:
-        check_kind("transfer", self.transfer, Callable, "one such as `Scattering()`")
-
-    def __call__(self, atmosphere: Atmosphere) -> Float[Array, " wavenumber"]:
-        gases = [each for each in atmosphere.constituents if not isinstance(each, Particles)]
-        cloudy, clear = self.transfer(atmosphere), self.transfer(replace(atmosphere, constituents=gases))
-        return clear + checked("cloud cover", self.cover, 0, 1).astype(clear.dtype) * (cloudy - clear)

@@ -2,9 +2,25 @@
 
 import re
 
+from emberline.parameters.priors import log_uniform
+from emberline.parameters.quantity import FRACTION, POSITIVE, declare
 from emberline_core.errors import EmberlineError, suggestion
 
-# Atomic mass units, at terrestrial isotope ratios: the gases that appear in CIA pairs.
+MMR = declare("mmr_NAME", "", "mass fraction of NAME", "X_{NAME}", FRACTION, log_uniform(1e-6, 0.1))
+MMR_AT_KNOT = declare(
+    "mmr_NAME_KNOT", "", "mass fraction of NAME at PRESSURE", "X_{NAME,KNOT}", (POSITIVE[0], 1.0), MMR.prior
+)
+RATIO = declare(
+    "ratio_NAME",
+    "",
+    "main absorber's molecules for each of NAME",
+    "N/N_{NAME}",
+    POSITIVE,
+    log_uniform(1, 1e4),
+)
+C_TO_O = declare("c_to_o", "", "carbon over oxygen atoms, in the fitted absorbers alone", r"\mathrm{C/O}")
+
+# Atomic mass units, at terrestrial isotope ratios: the gases of CIA pairs, and others that fill atmospheres.
 BACKGROUND_MASS = {
     "H": 1.00794,
     "H2": 2.01588,
@@ -16,6 +32,11 @@ BACKGROUND_MASS = {
     "O2": 31.9988,
     "Ar": 39.948,
     "CO2": 44.0095,
+    "CO": 28.0101,
+    "NH3": 17.03052,
+    "Ne": 20.1797,
+    "H2S": 34.0809,
+    "SO2": 64.0638,
 }
 
 

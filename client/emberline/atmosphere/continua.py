@@ -12,11 +12,23 @@ from jaxtyping import Array, Float
 
 from emberline.atmosphere.atmosphere import Atmosphere, Constituent
 from emberline.atmosphere.composition import BACKGROUND_MASS
+from emberline.parameters.priors import log_uniform
+from emberline.parameters.quantity import FRACTION, declare
 from emberline_core.cia import LOSCHMIDT
 from emberline_core.constants import ATOMIC_MASS, BAR, C2
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Floats, Grid
 from emberline_core.precision import FULL, is_concrete
+
+H_MINUS = declare(
+    "mmr_Hminus", "", "mass fraction of H-", r"X_\mathrm{H^-}", FRACTION, log_uniform(1e-14, 1e-6)
+)
+HYDROGEN = declare(
+    "hydrogen_mmr", "", "mass fraction of atomic H", r"X_\mathrm{H}", FRACTION, log_uniform(1e-6, 0.1)
+)
+ELECTRONS = declare(
+    "electron_vmr", "", "electrons' share of the pressure", "x_e", FRACTION, log_uniform(1e-10, 1e-3)
+)
 
 _UNIT = 1e-26  # cm2; with it, cross-sections and columns both fit float32
 
@@ -24,6 +36,9 @@ _UNIT = 1e-26  # cm2; with it, cross-sections and columns both fit float32
 _REFRACTIVITY = {
     "H2": [(0.0148956, 180.7), (0.0049037, 92.0)],  # Peck & Huang 1977, JOSA 67, 1550
     "He": [(0.01470091, 423.98)],  # Mansfield & Peck 1969, JOSA 59, 199
+    "H": [
+        (0.009175, 81.5)
+    ],  # one pole that matches the atom's polarisability, 4.5 + 26.58 w^2 in atomic units
 }
 _RAYLEIGH_SHORTEST = 0.17  # um
 
@@ -77,7 +92,7 @@ def rayleigh_cross_section(gas: str, wavenumber: Floats) -> Floats:
 
 
 class Rayleigh(Constituent):
-    """Rayleigh scattering by H2 and He, from 0.17 um up.
+    """Rayleigh scattering by H2, He and H, from 0.17 um up.
 
     Args:
         grid: The wavenumbers.
@@ -91,8 +106,8 @@ class Rayleigh(Constituent):
         _check_reach(self.grid, _RAYLEIGH_SHORTEST, "Rayleigh scattering")
         if not self.mmr or set(self.mmr) - set(_REFRACTIVITY):
             raise EmberlineError(
-                f"Rayleigh scattering is known for H2 and He, and the gases are {list(self.mmr)}. "
-                "Give one of those two, or both, and no other."
+                f"Rayleigh scattering is known for H2 and He, and for H, and the gases are {list(self.mmr)}. "
+                "Give only those."
             )
 
     def scattering(self) -> tuple[ArrayLike, ArrayLike]:

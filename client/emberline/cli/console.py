@@ -6,14 +6,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from emberline.cli.startup import release_memory
+from emberline.progress import printable, shown
 from emberline_core.progress import Progress
 
 _shown: set[str] = set()
-
-
-def printable(text: str) -> str:
-    """Without the control characters by which a file's or a server's text could steer a terminal."""
-    return "".join(each if each.isprintable() or each == "\n" else " " for each in text)
 
 
 def fail(message: str) -> None:
@@ -38,34 +34,14 @@ def show_home() -> None:
 
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
-    """A callable (description, done, total). A log file gets a line now and then, not a bar."""
-    import time
+    """The library's bar. Between stages the commands also give back memory."""
+    stages = [""]
+    with shown(True) as show:
 
-    from rich import progress as rich
-    from rich.console import Console
+        def report(description: str, done: float, total: float | None) -> None:
+            if description != stages[0]:
+                stages[0] = description
+                release_memory()
+            show(description, done, total)
 
-    console = Console(stderr=True)
-    columns = rich.TextColumn("{task.description}", markup=False), rich.BarColumn(), rich.TaskProgressColumn()
-    bar = rich.Progress(*columns, rich.TimeElapsedColumn(), console=console, transient=True)
-    task, stage, logged = None, "", time.monotonic()
-
-    def report(description: str, done: float, total: float | None) -> None:
-        nonlocal task, stage, logged
-        description = printable(description)
-        if task is None or description != stage:
-            if task is not None:
-                bar.remove_task(task)
-            release_memory()
-            task, stage = bar.add_task(description, total=total), description
-        bar.update(task, completed=done, total=total)
-        if not console.is_terminal and time.monotonic() > logged + 15:
-            logged = time.monotonic()
-            print(description + (f": {done / total:.0%}" if total else ""), file=sys.stderr)
-
-    if console.is_terminal:
-        bar.start()
-    try:
         yield report
-    finally:
-        if console.is_terminal:
-            bar.stop()

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from emberline.cli.console import progress_bar, show_warning
+from emberline.cli.console import printable, progress_bar
 from emberline.cli.startup import ConfigPath, Overrides, configure_jax
 
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a finished result.")]
@@ -26,17 +26,13 @@ def retrieve(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a spectrum and write a report. If it is stopped, the same command resumes."""
-    from emberline.config.loading import load_config
-
-    loaded = load_config(config, overrides or ())
     configure_jax()
-    from emberline.results import retrieve as results
-    from emberline.service.connection import connect
+    from emberline.results.retrieve import retrieve
 
-    results.check_output(out, overwrite=overwrite)
     with progress_bar() as progress:
-        summary = results.retrieve(loaded, out, connect(progress=progress), progress, quick=quick)
-    _print_result(summary, out)
+        options: dict[str, Any] = {"overrides": overrides, "quick": quick, "overwrite": overwrite}
+        result = retrieve(config, out, progress=progress, **options)
+    _show(result.summary, out)
 
 
 def demo(
@@ -48,37 +44,24 @@ def demo(
 ) -> None:
     """Simulate a spectrum from the built-in data and retrieve it. Needs no network."""
     configure_jax()
-    from emberline.config.loading import load_config
-    from emberline.results import retrieve as results
+    from emberline.fit.public import Fit
     from emberline.results.demo import DEMOS, check_demo_output, prepare_demo
+    from emberline.results.retrieve import run
     from emberline.service.connection import connect
 
     check_demo_output(out, overwrite=overwrite)
     with progress_bar() as progress:
         progress("Simulating a spectrum", 0, None)
-        config = load_config(prepare_demo(case, out, connect()))
-        summary = results.retrieve(config, out, connect(progress=progress), progress, truth=DEMOS[case].truth)
-    _print_result(summary, out)
+        fit = Fit(prepare_demo(case, out, connect()), progress=progress)
+        result = run(fit, out, progress, truth=DEMOS[case].truth)
+    _show(result.summary, out)
 
 
-def _print_result(summary: dict[str, Any], out: Path) -> None:
-    from rich.console import Console
-    from rich.table import Column, Table
-
+def _show(summary: dict[str, Any], out: Path) -> None:
     from emberline.results import tables
 
-    rows = tables.scalar_rows(summary["parameters"])
-    title = "SIMULATED data" if summary["simulated"] else None
-    table = Table(
-        "", *(Column(each, justify="right") for each in tables.headings(rows)), title=title, box=None
+    print(printable(tables.text(summary)))
+    doubts = f" See the {'warnings' if summary['warnings'][1:] else 'warning'} above." * bool(
+        summary["warnings"]
     )
-    for name, row in rows.items():
-        table.add_row(name, *tables.cells(row))
-    Console(markup=False, highlight=False).print(table)
-    for warning in summary["warnings"]:
-        show_warning(warning)
-    verdict = {True: "Converged", False: "NOT CONVERGED", None: "Laplace approximation"}[summary["converged"]]
-    print(
-        f"{verdict}: {summary['gradient_evaluations']:,} gradients, {summary['divergences']} divergences, "
-        f"{summary['seconds']:.0f} s. Report: {out / 'report.html'}"
-    )
+    print(f"{tables.verdict(summary)}{doubts} Report: {out / 'report.html'}")

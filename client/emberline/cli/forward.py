@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from emberline.cli import line_options as flags
-from emberline.cli.console import progress_bar
+from emberline.cli.console import progress_bar, show_warning
 from emberline.cli.startup import ConfigPath, Overrides, configure_jax
 
 if TYPE_CHECKING:
@@ -61,7 +61,12 @@ def spectrum(config: ConfigPath, out: OutFile, overrides: Overrides = None) -> N
     """Write the model at each fitted pixel. Every physical parameter must be fixed."""
     from emberline.fit.simulate import write_orders
 
-    write_orders(out, _fixed_model(config, overrides or (), out).model_orders(), errors=False)
+    retrieval = _fixed_model(config, overrides or (), out)
+    write_orders(out, retrieval.model_orders(), errors=False)
+    from emberline.results import checks, diagnostics
+
+    for finding in checks.pressure_findings(diagnostics.emission(retrieval, {})):
+        show_warning(finding)
 
 
 def simulate(

@@ -4,15 +4,26 @@ import json
 import re
 import tomllib
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from emberline.atmosphere.composition import MMR
+from emberline.atmosphere.gravity import LOGG
+from emberline.atmosphere.temperature.power_law import PowerLawChoice
 from emberline.config.schema import Config
 from emberline.files import user_path
+from emberline.observation.instrument import RV
+from emberline.observation.noise import JITTER
+from emberline.observation.rotation import Q1, Q2, VSINI
+from emberline.parameters.priors import Prior
 from emberline.service.bundle import files_of
 from emberline.spectra import DataSection, Order, UndeclaredMediumError, read_orders
+from emberline.spectra.gaps import between_gaps
+from emberline.spectra.pixels import read_pixels
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.requests import is_source_name
@@ -47,15 +58,7 @@ temperature = "power-law"  # T = T0 (P / 1 bar)^alpha
 {absorbers}
 
 [parameters]  # a bare number fixes a parameter
-rv = {{ uniform = [-100, 100] }}  # km/s, in the frame of the wavelengths; see data.barycentric_velocity
-vsini = {{ uniform = [0, 60] }}  # km/s
-q1 = {{ uniform = [0, 1] }}  # limb darkening
-q2 = {{ uniform = [0, 1] }}
-logg = {{ uniform = [3.5, 5.5] }}  # log10 of cm/s2
-T0 = {{ uniform = [700, 2200] }}  # K
-alpha = {{ uniform = [0.02, 0.15] }}
-{amounts}
-jitter = {{ exponential = {rate} }}  # noise beyond the errors, in the flux's unit; its mean is 1 / this
+{parameters}
 """
 
 
@@ -63,16 +66,34 @@ def first_config(
     section: DataSection, folder: Path, resolving_power: float | None, absorbers: list[str], cia: list[str]
 ) -> tuple[str, str]:
     """The text of a config that will lie in `folder`, and a line about the spectrum."""
+    if not section.split and _has_gaps(section):
+        section = section.model_copy(update={"split": "gaps"})
     found, is_assumed = _inspect(section)
+    instrument, tables = (
+        _instrument_table(found, resolving_power),
+        _opacity_tables(found, absorbers, cia, folder),
+    )
+    quantities = RV, VSINI, Q1, Q2, LOGG, *PowerLawChoice.quantities
+    jitter = replace(JITTER, unit="the flux's unit", prior=Prior(exponential=_jitter_rate(found)))
     text = _TEMPLATE.format(
         summary=_summary(found),
         data=_data_table(section, found, folder, is_assumed),
-        instrument=_instrument_table(found, resolving_power),
-        rate=_jitter_rate(found),
-        **_opacity_tables(found, absorbers, cia, folder),
+        instrument=instrument,
+        parameters="\n".join([*(each.line() for each in quantities), tables.pop("amounts"), jitter.line()]),
+        **tables,
     )
     Config.checked(**tomllib.loads(text))
     return text, _summary(found)
+
+
+def _has_gaps(section: DataSection) -> bool:
+    """Whether splitting gives more orders. What is wrong with the file is told when it is read for good."""
+    with warnings.catch_warnings(action="ignore"), suppress(EmberlineError):
+        for medium in (section.medium, section.medium or "vacuum"):
+            with suppress(UndeclaredMediumError):
+                pixels = read_pixels(section.model_copy(update={"medium": medium}))
+                return any(between_gaps(each.coordinate)[1:] for each in pixels)
+    return False
 
 
 def _inspect(section: DataSection) -> tuple[list[Order], bool]:
@@ -87,12 +108,13 @@ def _inspect(section: DataSection) -> tuple[list[Order], bool]:
         )
         return orders, True
     except EmberlineError as error:
-        named = re.findall(r"\bdata\.(\w+)", str(error).replace(str(section.path), ""))
+        faults = str(error).replace(str(section.path), "").split(" Also, ")
+        named = [key for fault in faults for key in re.findall(r"\bdata\.(\w+)", fault)[:1]]
         if not named:
             raise
         flags = {"unit": "--unit", "medium": "--medium", "range": "--range", "orders": "--order"}
-        flag = flags.get(named[0], f"--set data.{named[0]}=VALUE")
-        raise EmberlineError(f"{error} With init, use {flag}.") from None
+        use = " and ".join(dict.fromkeys(flags.get(key, f"--set data.{key}=VALUE") for key in named))
+        raise EmberlineError(f"{error} With init, use {use}.") from None
     if (count := sum(len(order.flux) for order in orders)) > _MANY_PIXELS:
         _warn(f"A fit of {count:,} pixels is slow. Start with a part: set data.range or data.orders.")
     return orders, False
@@ -125,10 +147,12 @@ def _summary(orders: list[Order]) -> str:
 
 def _data_table(section: DataSection, orders: list[Order], folder: Path, is_assumed: bool) -> str:
     keys = {"path": _located(section.path, folder), "unit": orders[0].unit, "medium": orders[0].medium}
+    keys |= {"flux_unit": orders[0].flux_unit} if orders[0].flux_unit else {}
     given = section.model_dump(exclude_defaults=True, exclude=set(keys))
     lines = {key: f"{key} = {_toml(value)}" for key, value in (keys | given).items()}
     if is_assumed:
         lines["medium"] += '  # ASSUMED: the file does not say. "air" moves rv by 82 km/s'
+    lines.setdefault("flux_unit", '# flux_unit = "F_lambda"  # or "F_nu", or a unit; the file does not say')
     low, high = _extent(orders)
     lines.setdefault("range", f"# range = [{low:.6g}, {high:.6g}]")
     lines.setdefault("exclude", "# exclude = [[LOW, HIGH]]  # telluric lines, in the same unit")
@@ -155,10 +179,10 @@ def _instrument_table(orders: list[Order], given: float | None) -> str:
     return f"resolving_power = {estimate:.10g}  # ASSUMED: two pixels to a resolution element"
 
 
-def _jitter_rate(orders: list[Order]) -> str:
+def _jitter_rate(orders: list[Order]) -> float:
     """For a prior whose mean is a tenth of the flux, or the errors' size if that is larger."""
     flux, error = (np.concatenate([getattr(order, key) for order in orders]) for key in ("flux", "error"))
-    return _toml(float(f"{1 / max(np.median(np.abs(flux)) / 10, np.median(error)):.1g}"))
+    return float(f"{1 / max(np.median(np.abs(flux)) / 10, np.median(error)):.1g}")
 
 
 def _opacity_tables(
@@ -185,11 +209,10 @@ def _opacity_tables(
         if covering != set(BUILTIN_RANGES):
             sources["H2O"] = '"exomol:H2O"  # a large download'
     tables = [f"[absorbers.{name}]\nsource = {source}" for name, source in sources.items()]
-    amounts = [f"log10_mmr_{name} = {{ uniform = [-6, -1] }}" for name in sources]
-    amounts[0] += "  # mass mixing ratio"
+    amounts = [MMR.of(name).line() for name in sources]
     if not absorbers and "H2O" not in sources:
         tables.append('# [absorbers.H2O]  # a large download\n# source = "exomol:H2O"')
-        amounts.append("# log10_mmr_H2O = { uniform = [-6, -1] }")
+        amounts.append(f"# {MMR.of('H2O').line()}")
         _warn(
             "To run with no network the config has CO alone. Water biases a fit that lacks it: "
             "uncomment the three lines for H2O, or name each absorber with --absorber."

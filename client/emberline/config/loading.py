@@ -1,7 +1,8 @@
 """Read a config file, apply `--set` overrides, and make its paths absolute."""
 
+import os
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,42 @@ from emberline_core.requests import is_source_name
 _NOT_TOML = ValueError, RecursionError  # besides its own error, tomllib fails on huge numbers and deep nests
 
 
-def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
-    """Paths in the file are relative to the file, and those in overrides to the current folder.
+def load_config(
+    source: str | Path | Mapping[str, Any], overrides: Iterable[str] | Mapping[str, Any] = ()
+) -> Config:
+    """Paths in a file are relative to the file, and all others to the current folder.
 
     Args:
-        path: A TOML file.
-        overrides: Each a dotted key, "=", and a TOML value or a bare word.
+        source: A TOML file, or its tables as a dict.
+        overrides: Values by dotted key; or each a dotted key, "=", and a TOML value or a bare word.
     """
-    path = Path(path)
+    if not isinstance(source, str | os.PathLike | Mapping):
+        raise EmberlineError(f"The config is a {type(source).__name__}. Give a TOML file's path, or a dict.")
+    tables = _plain(source) if isinstance(source, Mapping) else _read(user_path(source))
+    if isinstance(overrides, Mapping):
+        for key, value in _plain(overrides).items():
+            _set(tables, key, value)
+    else:
+        for override in [overrides] if isinstance(overrides, str) else overrides:
+            apply_override(tables, override)
+    _anchor(tables, Path.cwd())
+    try:
+        return Config.model_validate(tables)
+    except ValidationError as error:
+        where = "the config" if isinstance(source, Mapping) else source
+        raise EmberlineError(f"In {where}: {describe(error)}") from None
+
+
+def _plain(value: Any) -> Any:
+    """A copy in the types that TOML has."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return os.fspath(value) if isinstance(value, os.PathLike) else getattr(value, "tolist", lambda: value)()
+
+
+def _read(path: Path) -> dict[str, Any]:
     text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")  # from a web page or a PDF
     try:
         tables = tomllib.loads(text)
@@ -35,19 +64,12 @@ def load_config(path: str | Path, overrides: Iterable[str] = ()) -> Config:
             "and a Windows path single ones."
         ) from None
     _anchor(tables, path.absolute().parent)
-    for override in overrides:
-        apply_override(tables, override)
-    _anchor(tables, Path.cwd())
-    try:
-        return Config.model_validate(tables)
-    except ValidationError as error:
-        raise EmberlineError(f"In {path}: {describe(error)}") from None
+    return tables
 
 
 def apply_override(tables: dict[str, Any], override: str) -> None:
     key, equals, text = (part.strip() for part in override.partition("="))
-    *parents, leaf = key.split(".")
-    if not (equals and text and leaf and all(parents)):
+    if not (equals and text and all(key.split("."))):
         raise EmberlineError(f"--set {override!r} is not KEY=VALUE. Write it like --set parameters.T0=1300.")
     try:
         value = tomllib.loads(f"value = {text}")["value"]
@@ -57,6 +79,11 @@ def apply_override(tables: dict[str, Any], override: str) -> None:
                 f"--set {key}: {text} is not a TOML value ({error}). Check its quotes."
             ) from None
         value = text
+    _set(tables, key, value)
+
+
+def _set(tables: dict[str, Any], key: str, value: Any) -> None:
+    *parents, leaf = key.split(".")
     for parent in parents:
         if not isinstance(tables.get(parent), dict):
             tables[parent] = {}

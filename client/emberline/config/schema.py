@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationError, field_validator, model_validator
 
+from emberline.atmosphere.choices import CLOUDS, PROFILES
 from emberline.inference.options import SamplerOptions
 from emberline.parameters.priors import Prior
 from emberline.spectra import DataSection
@@ -81,15 +82,11 @@ class FluxSection(Record):
         return "normalised" if scale == "normalized" else scale
 
     @model_validator(mode="after")
-    def _absolute_is_complete(self) -> Self:
-        missing = [key for key in ("unit_flux", "at_wavelength_um", "distance_pc") if not getattr(self, key)]
-        if self.scale == "absolute" and missing:
-            raise ValueError(
-                f'an absolute scale needs {" and ".join(missing)}. Add that, or use "normalised".'
-            )
+    def _keys_suit_the_scale(self) -> Self:
+        is_described = self.unit_flux or self.at_wavelength_um or self.distance_pc
         if self.scale != "normalised" and self.continuum_degree:
             raise ValueError('continuum_degree frees the scale, so it needs scale = "normalised".')
-        if "scale" not in self.model_fields_set and len(missing) < 3:
+        if "scale" not in self.model_fields_set and is_described:
             raise ValueError('these keys describe an absolute scale. Add scale = "absolute".')
         return self
 
@@ -116,7 +113,7 @@ class AtmosphereSection(Record):
     transfer: Literal["n-stream", "two-stream", "scattering", "transit"] = "n-stream"
     angles: int = Field(4, ge=1, le=16)
     reference_pressure_bar: Positive = 1.0
-    temperature: Literal["power-law", "gp", "guillot", "spline", "table"] = "power-law"
+    temperature: Literal[*PROFILES] = "power-law"  # type: ignore[valid-type]
     temperature_knots_bar: Knots | None = None
     temperature_table: Path | None = None
     temperature_range: TemperatureRange | None = None
@@ -125,7 +122,7 @@ class AtmosphereSection(Record):
     background_vmr: Fractions | None = None
     rayleigh: bool = False
     h_minus: bool = False
-    clouds: tuple[Literal["deck", "haze", "cloud"], ...] = ()
+    clouds: tuple[Literal[*CLOUDS], ...] = ()  # type: ignore[valid-type]
     cia: tuple[str, ...] = ()
     cia_outside: Literal["error", "zero"] = "error"
     opacity: Literal["table", "modit", "lpf"] = "table"
@@ -139,15 +136,18 @@ class AtmosphereSection(Record):
     def _one_is_a_list_of_one(cls, names: Any) -> Any:
         return [names] if isinstance(names, str) else names
 
+    @model_validator(mode="before")
+    @classmethod
+    def _volumes_set_the_weight(cls, keys: Any) -> Any:
+        by_volume = isinstance(keys, dict) and keys.get("background_vmr")
+        return {"mean_molecular_weight": "composition"} | keys if by_volume else keys
+
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
-        for profile, key in (("spline", "temperature_knots_bar"), ("table", "temperature_table")):
-            if (self.temperature == profile) != (getattr(self, key) is not None):
-                raise ValueError(f'temperature = "{profile}" and {key} go together. Give both or neither.')
         if self.background_vmr and "background_mmr" in self.model_fields_set:
             raise ValueError("give background_mmr or background_vmr, and not both.")
         if self.background_vmr and self.mean_molecular_weight != "composition":
-            raise ValueError('background_vmr sets the weight too. Add mean_molecular_weight = "composition".')
+            raise ValueError("background_vmr sets the weight too. Remove mean_molecular_weight.")
         return self
 
     @property
@@ -256,6 +256,15 @@ class Config(Record):
                     + suggestion(each.ratio_to, plain)
                 )
         return self
+
+    def tables(self) -> dict[str, Any]:
+        """As JSON, with every default filled in that leaves the meaning as it is."""
+        section, idle = self.atmosphere, set()
+        if section.background_vmr:
+            idle = {"background_mmr"}
+        elif "background_mmr" in section.model_fields_set or section.h_minus:  # the weight may follow
+            idle = {"mean_molecular_weight", "background_mmr"} - section.model_fields_set
+        return self.model_dump(mode="json", exclude_none=True, exclude={"atmosphere": idle})
 
     def each_observation(self) -> dict[str, Observation]:
         """By name. The lone one at the top level has the name ""."""

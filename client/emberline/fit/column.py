@@ -1,5 +1,6 @@
 """The atmosphere of a fit: its parameters, and the opacities that cover all that their priors reach."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Mapping
@@ -11,24 +12,26 @@ import numpy as np
 from jaxtyping import Array
 
 from emberline.atmosphere.atmosphere import Absorber, Atmosphere, Collisions
-from emberline.atmosphere.clouds import Patchy
-from emberline.atmosphere.composition import atom_count, is_other_molecule
+from emberline.atmosphere.choices import PROFILES, chosen
+from emberline.atmosphere.composition import C_TO_O, atom_count, is_other_molecule
+from emberline.atmosphere.gravity import Gravity
 from emberline.atmosphere.layers import Layers
-from emberline.atmosphere.mixture import Mixture
+from emberline.atmosphere.temperature.base import ProfileChoice
 from emberline.config.schema import Config
-from emberline.fit.abundances import Abundances
+from emberline.fit.composition import Composition
 from emberline.fit.extinction import Extinction
-from emberline.fit.gravity import Gravity
-from emberline.fit.profiles import PROFILES
-from emberline.parameters.matching import POSITIVE, Parameters, Values
+from emberline.parameters.matching import Parameters, Values
+from emberline.parameters.quantity import Quantity
 from emberline.service.connection import Service
 from emberline.transfer.emission import NStream, Transfer, TwoStream
+from emberline.transfer.patchy import Patchy, cleared
 from emberline.transfer.scattering import Scattering
-from emberline.transfer.transit import Transit
+from emberline.transfer.transit import STAR_RADIUS, Transit
 from emberline_core.cia import Cia
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
-from emberline_core.errors import EmberlineError, EmberlineWarning
+from emberline_core.errors import EmberlineError, EmberlineWarning, spelt
 from emberline_core.grid import Floats, Grid
+from emberline_core.lines import Lines
 from emberline_core.opacity import alkali
 from emberline_core.opacity.alkali import AlkaliDoublet
 from emberline_core.opacity.base import Opacity
@@ -55,17 +58,21 @@ class Column:
 
     def __init__(self, config: Config, parameters: Parameters, *, needs_radius: bool) -> None:
         self.section = section = config.atmosphere
-        self.absorbers = config.absorbers
+        self.absorbers = dict(config.absorbers)
         self.layers = Layers(section.pressure_bar, section.layers, section.layer_pressure)
+        self.reference_pressure = float(np.clip(1, *section.pressure_bar))  # bar
         self.is_transit = section.transfer == "transit"
         self.gravity = Gravity(parameters, needs_radius=needs_radius or self.is_transit)
-        self.temperature = PROFILES[section.temperature](parameters, section, self.gravity)
-        self._abundances = Abundances(config.absorbers, parameters)
+        self.temperature: ProfileChoice = chosen(PROFILES, section.temperature)(
+            parameters, section, self.gravity
+        )
+        self.composition = Composition(config, parameters)
         self._extinction = Extinction(section, parameters)
+        self.composition.hydrogen, self._parameters = self._extinction.hydrogen, parameters
         self.notes: list[str] = []
         self.line_counts: dict[tuple[str, Grid], int] = {}
         if self.is_transit:
-            self._star_radius = parameters.take("star_radius", POSITIVE)
+            self._star_radius = parameters.take(STAR_RADIUS)
             if not section.pressure_bar[0] <= section.reference_pressure_bar <= section.pressure_bar[1]:
                 raise EmberlineError(
                     "atmosphere.reference_pressure_bar lies outside atmosphere.pressure_bar. Move it inside."
@@ -73,10 +80,8 @@ class Column:
 
     def inspect(self, service: Service, grid: Grid) -> None:
         """Learn what the absorbers are, and check that their partition functions cover the priors."""
-        self._species = {
-            name: service.header(each.source, grid, **each.line_options())
-            for name, each in self.absorbers.items()
-        }
+        self._species = {name: self._header(service, grid, name) for name in self.absorbers}
+        self.composition.species = self._species
         reach, limits = self.temperature.reach(self.layers.pressure), self.section.temperature_range
         self.is_truncated = limits is not None and (reach.min() < limits[0] or reach.max() > limits[1])
         if limits and self.is_truncated:
@@ -97,6 +102,41 @@ class Column:
             if self.absorbers[name].far_wings:
                 AlkaliDoublet(species.molecule, grid)
                 self._check_reach(f"the far wings of {name} cover", *alkali.TEMPERATURE_RANGE)
+        doubts = self.composition.findings(
+            self.reference_pressure, *map(self._parameters.along, (1e-9, 1 - 1e-9))
+        )
+        self.is_weight_doubted = bool(doubts)
+        for message in doubts + self._absorber_findings():
+            warnings.warn(message, EmberlineWarning, stacklevel=1)
+
+    def _absorber_findings(self) -> list[str]:
+        found, background = [], self.section.background
+        is_heavy = sum(background.get(gas, 0) for gas in ("H2", "He", "H")) < sum(background.values()) / 2
+        if is_heavy and (names := [name for name, each in self.absorbers.items() if not each.broadening]):
+            found.append(
+                f"The background is mostly not H2 and He, but the lines of {', '.join(names)} have their "
+                "default widths. Set absorbers.NAME.broadening."
+            )
+        held = {name: {each.name for each in lines.isotopologues} for name, lines in self._species.items()}
+        for part, whole in itertools.permutations(held, 2):
+            if held[part] < held[whole] and self._species[part].molecule == self._species[whole].molecule:
+                found.append(
+                    f"absorbers.{whole} holds the isotopologue of absorbers.{part} too, so its lines count "
+                    f"twice. Set absorbers.{whole}.isotopologue to just one."
+                )
+        return found
+
+    def _header(self, service: Service, grid: Grid, name: str) -> Lines:
+        """From a file of several species, an absorber that names none takes its own name."""
+        each = self.absorbers[name]
+        with spelt(f"absorbers.{name}."):
+            try:
+                return service.header(each.source, grid, **each.line_options())
+            except EmberlineError as error:
+                if each.species or "`species`" not in str(error):
+                    raise
+            each = self.absorbers[name] = each.model_copy(update={"species": name})
+            return service.header(each.source, grid, **each.line_options())
 
     def _check_reach(self, what: str, low: float, high: float) -> None:
         coldest, hottest = self._reach.min(), self._reach.max()
@@ -111,11 +151,13 @@ class Column:
     def line_width(self) -> float:
         """The Doppler standard deviation, km/s, of the heaviest absorber where line cores form."""
         mass = max((each.mass for each in self._species.values()), default=1.0)
-        temperature = np.clip(self.temperature.typical(_LINE_CORE_PRESSURE), 100, 5000)
+        typical = self.temperature.typical(self._parameters.along(0.5), _LINE_CORE_PRESSURE)
+        temperature = np.clip(np.nan_to_num(typical, nan=1000), 100, 5000)
         return doppler_ratio(mass, temperature) * SPEED_OF_LIGHT_KM_S / math.sqrt(2)
 
     def opacities(self, service: Service, grid: Grid) -> Opacities:
-        cia = [service.cia(source, grid, outside=self.section.cia_outside) for source in self.section.cia]
+        with spelt("atmosphere.cia_"):
+            cia = [service.cia(source, grid, outside=self.section.cia_outside) for source in self.section.cia]
         for index, each in enumerate(cia):
             Collisions(each, self.section.background)  # fails now if a gas is missing
             if sorted(each.pair) in [sorted(other.pair) for other in cia[:index]]:
@@ -124,6 +166,7 @@ class Column:
         molecules = {}
         for name in self.absorbers:
             molecules[name] = self._opacity(service, grid, name)
+            Absorber(molecules[name], 0.0)  # warns now if the grid is too coarse
             self.line_counts[name, grid] = service.records[-1]["provenance"]["lines"]
         self._extinction.inspect(grid, self._reach.min(), self._reach.max())
         wings: dict[str, Opacity] = {
@@ -159,7 +202,7 @@ class Column:
         return Modit(lines, grid, min_temperature=coldest, max_pressure=1.001 * self.layers.pressure.max())
 
     def _most_mmr_per_gravity(self, name: str) -> float:
-        return self._abundances.most(name) / self.gravity.reach[0] * (_SLANT if self.is_transit else 1)
+        return self.composition.most(name) / self.gravity.reach[0] * (_SLANT if self.is_transit else 1)
 
     def atmosphere(
         self,
@@ -170,14 +213,7 @@ class Column:
     ) -> Atmosphere:
         """`share` multiplies the opacity of the absorbers that it names, to show what each one does."""
         section, layers = self.section, layers or self.layers
-        masses = {name: each.mass for name, each in self._species.items()}
-        mmr = {name: self._abundances.mmr(name, values, layers.pressure, masses) for name in masses}
-        background: Mapping[str, Any] = section.background_mmr
-        weight: Any = section.mean_molecular_weight
-        if weight == "composition":
-            molecules = [Absorber(opacity, mmr[name]) for name, opacity in opacities.molecules.items()]
-            mixture = Mixture(section.background, molecules, by_volume=bool(section.background_vmr))
-            background, weight = mixture.mmr, mixture.mean_molecular_weight
+        mmr, background, weight = self.composition(values, layers.pressure)
         constituents = [
             *(
                 Absorber(opacity, mmr[name] * (share or {}).get(name, 1.0))
@@ -211,21 +247,23 @@ class Column:
         transfer, cover = self.transfer(values), self._extinction.cover
         return transfer(atmosphere) if cover is None else Patchy(transfer, cover(values))(atmosphere)
 
+    def sky(self, values: Values, atmosphere: Atmosphere) -> list[tuple[Any, Atmosphere]]:
+        """Each column of the sky, with its share."""
+        if (cover := self._extinction.cover) is None:
+            return [(1.0, atmosphere)]
+        return [(cover(values), atmosphere), (1 - cover(values), cleared(atmosphere))]
+
     def is_allowed(self, values: Values) -> Array:
         """Whether every layer stays within `atmosphere.temperature_range`."""
         low, high = self.section.temperature_range or (0, math.inf)
         temperature = self.temperature.profile(values)(self.layers.pressure)
         return jnp.all((temperature >= low) & (temperature <= high))
 
-    def derived(self, values: Values, opacities: Opacities) -> dict[str, Any]:
+    def derived(self, values: Values, opacities: Opacities) -> dict[Quantity, Any]:
         """Quantities worth reporting that are not parameters themselves."""
         derived = self.gravity.derived(values)
         atoms = {tuple(atom_count(each.molecule, atom) for atom in "CO") for each in self._species.values()}
         if len(atoms - {(0, 0)}) > 1 and all(np.sum(list(atoms), axis=0)):  # CO alone says nothing of C/O
             ratio = self.atmosphere(values, opacities).c_to_o
-            derived["c_to_o"] = (
-                ratio[np.argmin(np.abs(np.log(self.layers.pressure)))] if ratio.ndim else ratio
-            )
-        if self.section.temperature == "gp":
-            derived["T"] = self.temperature.profile(values)(self.layers.pressure)
-        return derived
+            derived[C_TO_O] = ratio[np.argmin(np.abs(np.log(self.layers.pressure)))] if ratio.ndim else ratio
+        return derived | self.temperature.derived(values, self.layers.pressure)

@@ -4,28 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from emberline.atmosphere.atmosphere import Constituent
-from emberline.atmosphere.clouds import Cloud, GreyDeck, Haze
-from emberline.atmosphere.continua import HMinus, Rayleigh
+from emberline.atmosphere.choices import CLOUDS, chosen
+from emberline.atmosphere.continua import ELECTRONS, H_MINUS, HYDROGEN, HMinus, Rayleigh
 from emberline.config.schema import AtmosphereSection
-from emberline.parameters.matching import ANY, FRACTION, NOT_NEGATIVE, POSITIVE, Parameter, Parameters, Values
+from emberline.parameters.matching import Parameter, Parameters, Values
+from emberline.transfer.patchy import COVER
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
-
-# The parameter KIND_ARGUMENT is that argument of the part. Each has a domain, and a default or None.
-_PARTICLES: dict[str, tuple[Any, dict[str, tuple[tuple[float, float], float | None]]]] = {
-    "deck": (GreyDeck, {"pressure": (POSITIVE, None)}),
-    "haze": (Haze, {"opacity": (NOT_NEGATIVE, None), "slope": (ANY, 4.0)}),
-    "cloud": (
-        Cloud,
-        {
-            "base": (POSITIVE, None),
-            "depth": (NOT_NEGATIVE, None),
-            "settling": (NOT_NEGATIVE, None),
-            "slope": (ANY, 0.0),
-        },
-    ),
-}
-_SCATTERING = {"albedo": (FRACTION, None), "asymmetry": ((-1.0, 1.0), 0.0)}
 
 
 class Extinction:
@@ -35,20 +20,17 @@ class Extinction:
         self._section = section
         self._particles: dict[str, dict[str, Parameter]] = {}
         for kind in section.clouds:
-            scatters = kind != "deck" and parameters.has(f"{kind}_albedo")
-            arguments = _PARTICLES[kind][1] | (_SCATTERING if scatters else {})
+            part = chosen(CLOUDS, kind)
+            optional = part._optional if part._optional and parameters.has(part._optional[0].name) else ()
             self._particles[kind] = {
-                name: parameters.take(f"{kind}_{name}", *how) for name, how in arguments.items()
+                each.name.removeprefix(f"{kind}_"): parameters.take(each)
+                for each in part._quantities + optional
             }
-        is_patchy = bool(section.clouds) and parameters.has("cloud_cover")
-        self.cover = parameters.take("cloud_cover", FRACTION) if is_patchy else None
-        self._h_minus = []
-        if section.h_minus:
-            self._h_minus = [parameters.take("mmr_Hminus", FRACTION)]
-            if parameters.has("hydrogen_mmr") or parameters.has("electron_vmr"):
-                self._h_minus += [
-                    parameters.take(name, FRACTION) for name in ("hydrogen_mmr", "electron_vmr")
-                ]
+        self.cover = parameters.take(COVER) if section.clouds and parameters.has(COVER.name) else None
+        self._h_minus = [parameters.take(H_MINUS)] if section.h_minus else []
+        if section.h_minus and (parameters.has(HYDROGEN.name) or parameters.has(ELECTRONS.name)):
+            self._h_minus += map(parameters.take, (HYDROGEN, ELECTRONS))
+        self.hydrogen = self._h_minus[1] if self._h_minus[1:] else None
 
         scattering = ["atmosphere.rayleigh"] * section.rayleigh
         scattering += [f"{kind}_albedo" for kind, own in self._particles.items() if "albedo" in own]
@@ -72,6 +54,6 @@ class Extinction:
 
     def constituents(self, values: Values, grid: Grid, background: Mapping[str, Any]) -> list[Constituent]:
         return self._gases(values, grid, background) + [
-            _PARTICLES[kind][0](**{name: each(values) for name, each in own.items()})
+            chosen(CLOUDS, kind)(**{name: each(values) for name, each in own.items()})
             for kind, own in self._particles.items()
         ]

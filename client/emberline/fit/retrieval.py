@@ -1,6 +1,6 @@
 """A config, made ready to evaluate: its data read, its opacities fetched, and its NumPyro model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,12 +17,12 @@ from emberline.fit.windows import Span
 from emberline.observation.bands import Bands
 from emberline.observation.instrument import Instrument
 from emberline.parameters.matching import Parameters, Values
+from emberline.parameters.quantity import Quantity
 from emberline.service.connection import Service
 from emberline.spectra import Order, read_orders
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 
-_NOISE_PARAMETERS = ("jitter", "gp_variance", "gp_length")
 _OF_OTHER_PARTS = ("gp_variance", "gp_length", "alpha", "T_amplitude", "T_length")
 
 
@@ -51,6 +51,7 @@ class Retrieval:
         self, config: Config, service: Service, *, refining: "Retrieval | None" = None, fixed: bool = False
     ) -> None:
         self.config = config
+        self.term: Callable[[Values], Any] | None = None  # the user's own part of the log-posterior
         self.parameters = parameters = Parameters(config.parameters)
         observations = config.each_observation()
         is_absolute = any(each.flux.scale == "absolute" for each in observations.values())
@@ -63,9 +64,7 @@ class Retrieval:
                 segment = Segment(name, observation, order, motion, parameters, is_first=not self.segments)
                 self.segments.append(segment)
         parameters.finish(idle=(*_OF_OTHER_PARTS, "rv_offset"))
-        free = [
-            site for site in parameters.free if not site.removeprefix("log10_").startswith(_NOISE_PARAMETERS)
-        ]
+        free = [site for site, each in parameters.free.items() if not each.quantity.is_noise]
         if fixed and free:
             raise EmberlineError(
                 f"One spectrum needs every physical parameter fixed, but {', '.join(free)} "
@@ -106,7 +105,9 @@ class Retrieval:
                 atmosphere = self.column.atmosphere(values, window.opacities, self.layers, share)
                 emitted = self.column.spectrum(values, atmosphere)
                 flux = flux.at[window.pixels].set(segment.observe(emitted, window.instrument, values))
-            spectra.append(segment.scaled(flux, self.column.gravity.radius(values)))
+            spectra.append(
+                segment.scale(flux, values, self.column.gravity.radius(values), segment.velocity(values))
+            )
         return spectra
 
     def model_orders(self) -> dict[str, Order]:
@@ -136,13 +137,28 @@ class Retrieval:
         }
         return values | self.column.temperature.sample(values)
 
-    def model(self) -> None:
-        """The NumPyro model."""
+    def derived(self, values: Values) -> dict[Quantity, Any]:
+        return self.column.derived(values, self.windows[0][0].opacities)
+
+    def with_derived(self, values: Values) -> dict[str, Any]:
+        return {**values, **{each.name: value for each, value in self.derived(values).items()}}
+
+    def log_factor(self, windows: Windows, values: Values) -> Array:
+        """All of the log-posterior but the parameters' own priors."""
+        total = self.log_likelihood(windows, values) + (
+            self.term(self.with_derived(values)) if self.term else 0
+        )
+        return (
+            jnp.where(self.column.is_allowed(values), total, -np.inf) if self.column.is_truncated else total
+        )
+
+    def model(self, log_factor: Callable[[Values], Array] | None = None) -> dict[str, Any]:
+        """The NumPyro model. It returns its sites."""
         import numpyro
 
         values = self.sample()
-        for name, value in self.column.derived(values, self.windows[0][0].opacities).items():
-            numpyro.deterministic(name, value)
-        if self.column.is_truncated:
-            numpyro.factor("temperature_range", jnp.where(self.column.is_allowed(values), 0.0, -np.inf))
-        numpyro.factor("likelihood", self.log_likelihood(self.windows, values))
+        derived = {each.name: numpyro.deterministic(each.name, x) for each, x in self.derived(values).items()}
+        numpyro.factor(
+            "likelihood", log_factor(values) if log_factor else self.log_factor(self.windows, values)
+        )
+        return {**values, **derived}

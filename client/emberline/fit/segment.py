@@ -1,5 +1,6 @@
 """One order of one observation: from the atmosphere's flux to the likelihood of its pixels."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,20 +8,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from emberline.config.schema import Config, Observation
+from emberline.fit.scale import Scale
 from emberline.fit.windows import Span, band_edges, derived_spans, given_span, rounded_step
 from emberline.observation.bands import Bands
-from emberline.observation.flux_scale import AbsoluteFlux, NormalisedFlux
-from emberline.observation.instrument import Instrument, gaussian_reach, gaussian_width
-from emberline.observation.noise import GpNoise, JitterNoise, Noise
-from emberline.observation.rotation import Rotation
-from emberline.parameters.matching import ANY, FRACTION, NOT_NEGATIVE, POSITIVE, Parameter, Parameters, Values
+from emberline.observation.instrument import (
+    RV,
+    RV_OFFSET,
+    TURBULENCE,
+    Instrument,
+    gaussian_reach,
+    gaussian_width,
+)
+from emberline.observation.noise import GP_LENGTH, GP_VARIANCE, JITTER, GpNoise, JitterNoise, Noise
+from emberline.observation.rotation import Q1, Q2, VSINI, Rotation
+from emberline.parameters.matching import Parameter, Parameters, Values
+from emberline.parameters.quantity import DATA_UNIT, Quantity
 from emberline.spectra import Order
 from emberline_core.errors import EmberlineError
 
-VELOCITY = (-3000.0, 3000.0)  # km/s; the Doppler shift here is not relativistic
-
 _STEPS_A_LINE_WIDTH = 1.1
-_DEPTH_UNITS = {"depth": 1.0, "depth-percent": 1e2, "depth-ppm": 1e6}
 
 
 class Motion(NamedTuple):
@@ -37,15 +43,12 @@ class Motion(NamedTuple):
     def take(cls, parameters: Parameters, config: Config) -> "Motion":
         """Bands alone need no velocities, and a transit has no rotating disc."""
         is_resolved = any(each.instrument.resolving_power for each in config.each_observation().values())
-        default, still = None if is_resolved else 0.0, Parameter("", 0.0, ANY)
-        rv = parameters.take("rv", VELOCITY, default)
-        turbulence = parameters.take("microturbulence", (0.0, VELOCITY[1]), 0.0)
+        rv, vsini = (each if is_resolved else replace(each, default=0.0) for each in (RV, VSINI))
+        shift, turbulence = parameters.take(rv), parameters.take(TURBULENCE)
         if config.atmosphere.transfer == "transit":
-            return cls(rv, still, still, still, turbulence, is_transit=True)
-        vsini = parameters.take("vsini", (0.0, VELOCITY[1]), default)
-        return cls(
-            rv, vsini, parameters.take("q1", FRACTION, 0.0), parameters.take("q2", FRACTION, 0.0), turbulence
-        )
+            still = Parameter("", 0.0, VSINI)
+            return cls(shift, still, still, still, turbulence, is_transit=True)
+        return cls(shift, parameters.take(vsini), parameters.take(Q1), parameters.take(Q2), turbulence)
 
 
 class Prediction(NamedTuple):
@@ -63,7 +66,7 @@ class Segment:
     Attributes:
         name: The observation's and the order's names joined; "" when the fit has just one of each.
         order: The data.
-        quantity: What they measure.
+        scale: The way to their unit.
     """
 
     def __init__(
@@ -84,43 +87,29 @@ class Segment:
         # A prior under the plain name gives every segment an offset from the first one.
         is_named = any(parameters.has("rv_offset" + each) for each in suffixes if each)
         own = suffixes[:-1] if is_first else suffixes
-        self._rv_offset = parameters.take("rv_offset", VELOCITY, 0.0, suffixes=own, separate=not is_named)
+        self._rv_offset = parameters.take(RV_OFFSET, suffixes=own, separate=not is_named)
+        self.scale = Scale(observation, order, parameters, is_transit=motion.is_transit)
 
-        def noise(name: str, domain: tuple[float, float], default: float | None = None) -> Parameter:
-            return parameters.take(
-                name, domain, default, suffixes=suffixes, separate=observation.noise.per_order
-            )
+        def noise(quantity: Quantity) -> Parameter:
+            unit = quantity.unit.replace(DATA_UNIT, self.scale.unit) if self.scale.unit else ""
+            in_data_unit = replace(quantity, unit=unit) if DATA_UNIT in quantity.unit else quantity
+            return parameters.take(in_data_unit, suffixes=suffixes, separate=observation.noise.per_order)
 
-        self._jitter = noise("jitter", NOT_NEGATIVE, 0.0)
-        self._gp = None
-        if observation.noise.model == "gp-rbf":
-            self._gp = noise("gp_variance", NOT_NEGATIVE), noise("gp_length", POSITIVE)
+        self._jitter = noise(JITTER)
+        self._gp = (noise(GP_VARIANCE), noise(GP_LENGTH)) if observation.noise.model == "gp-rbf" else None
 
-        flux, power = observation.flux, observation.instrument.resolving_power
+        power = observation.instrument.resolving_power
         if isinstance(power, dict) and order.name not in power:
             raise EmberlineError(
                 f"instrument.resolving_power has no value for the order {order.name!r}. Add one."
             )
         self._resolving_power = power[order.name] if isinstance(power, dict) else power
-        self.quantity = flux.scale.replace("-", ", ") if flux.scale in _DEPTH_UNITS else "flux"
         width = observation.instrument.band_width
         self._edges = None if width is None else band_edges(order, width)
-        self._scale: AbsoluteFlux | NormalisedFlux | float
-        if flux.scale == "absolute":
-            self._scale = AbsoluteFlux(flux.unit_flux, flux.at_wavelength_um, flux.distance_pc)  # type: ignore[arg-type]
-        elif flux.scale in _DEPTH_UNITS:
-            self._scale = _DEPTH_UNITS[flux.scale]
-        elif len(order.flux) <= flux.continuum_degree + 1:
-            raise EmberlineError(
-                f"The order {self.name} has {len(order.flux)} pixels, too few for its free continuum. "
-                "Leave it out with data.orders, or widen data.range."
-            )
-        else:
-            self._scale = NormalisedFlux(order.wavenumber, flux.continuum_degree)
 
     @property
     def is_normalised(self) -> bool:
-        return isinstance(self._scale, NormalisedFlux)
+        return self.scale.normalised is not None
 
     def spans(self, line_width: float) -> list[Span]:
         """The grids that resolve lines of this Doppler width (km/s)."""
@@ -155,15 +144,10 @@ class Segment:
         motion = self._motion
         if motion.vsini.reach[1] > 0:
             flux = Rotation(instrument.grid, motion.vsini(values), motion.q1(values), motion.q2(values))(flux)
+        flux = self.scale.shaped(flux, instrument.grid)
         if isinstance(instrument, Bands):
             return instrument(flux, self.velocity(values))
         return instrument(flux, self.velocity(values), motion.microturbulence(values)).astype(float)
-
-    def scaled(self, flux: Float[Array, " pixel"], radius: Any) -> Float[Array, " pixel"]:
-        """In the data's units if those are known, and otherwise with a mean of 1."""
-        if isinstance(self._scale, NormalisedFlux):
-            return self._scale(1 - flux if self._motion.is_transit else flux)
-        return self._scale(flux, radius) if isinstance(self._scale, AbsoluteFlux) else self._scale * flux
 
     def noise(self, values: Values) -> Noise:
         if self._gp is None:
@@ -180,10 +164,10 @@ class Segment:
     def _residual(self, model: Array) -> tuple[Array, Array | None]:
         """Data minus model, and the basis of what is left free."""
         data = jnp.asarray(self.order.flux)
-        if not isinstance(self._scale, NormalisedFlux):
+        if not self.scale.normalised:
             return data - model, None
         # Any multiple of the model gives the same likelihood; this one keeps the residual small.
-        return data - model * data.mean(), self._scale.basis(model)
+        return data - model * data.mean(), self.scale.normalised.basis(model)
 
     def log_likelihood(self, model: Float[Array, " pixel"], values: Values) -> Array:
         return self.noise(values).log_likelihood(*self._residual(model))

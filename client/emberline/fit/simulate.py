@@ -45,4 +45,7 @@ def write_orders(path: Path, orders: Mapping[str, Order], *, errors: bool, comme
     }
     if len(orders) > 1:
         columns["order"] = [name for name, each in orders.items() for _ in each.flux]
-    write_csv(path, columns, comment)
+    units = {each.flux_unit for each in orders.values()}
+    if len(units) > 1 and errors:
+        raise EmberlineError("The observations differ in their flux's unit. Write each apart.")
+    write_csv(path, columns, comment + f" Flux unit: {first.flux_unit}" * bool(comment and first.flux_unit))

@@ -33,7 +33,8 @@ def band_edges(order: Order, width: float | str) -> Floats:
     """(pixel, 2) ascending wavenumbers. `width` is in the data's unit, or "contiguous"."""
     centres = order.coordinate
     if isinstance(width, str):
-        ascending = np.sort(centres)
+        # A bin that is masked or left out still ends where its neighbours begin.
+        ascending = np.sort(np.r_[centres, order._skipped])
         steps = np.diff(ascending)
         if not len(steps) or steps.min() <= 0 or np.any(np.abs(np.diff(np.log(steps))) > math.log(1.5)):
             raise EmberlineError(

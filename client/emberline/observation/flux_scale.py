@@ -8,7 +8,11 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike as HostArray
 
 from emberline.arguments import checked, one_each
+from emberline.parameters.priors import uniform
+from emberline.parameters.quantity import POSITIVE, declare
 from emberline_core.constants import JUPITER_RADIUS, PARSEC
+
+DISTANCE = declare("distance", "pc", "distance", "d", POSITIVE, uniform(1, 100))
 
 
 class AbsoluteFlux(eqx.Module):

@@ -12,10 +12,21 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike as HostArray
 
 from emberline.arguments import one_each
+from emberline.parameters.priors import uniform
+from emberline.parameters.quantity import declare
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 from emberline_core.precision import ByIdentity, as_float, is_concrete
+
+_SPEEDS = (-3000.0, 3000.0)  # km/s; the Doppler shift here is not relativistic
+RV = declare(
+    "rv", "km/s", "radial velocity, after any barycentric_velocity", "v_r", _SPEEDS, uniform(-100, 100)
+)
+RV_OFFSET = declare("rv_offset", "km/s", "velocity added to rv", r"\Delta v", _SPEEDS, uniform(-5, 5), 0.0)
+TURBULENCE = declare(
+    "microturbulence", "km/s", "extra Gaussian broadening (sd)", r"\xi", (0.0, _SPEEDS[1]), uniform(0, 5), 0.0
+)
 
 _REACH = 6.0  # standard deviations; the Gaussian has 2e-9 of its area further out
 _NARROWEST = 0.8  # points per standard deviation; sampling a Gaussian this finely errs by 7e-6

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,8 +13,31 @@ from numpy.typing import ArrayLike as HostArray
 
 from emberline.arguments import checked, one_each
 from emberline.observation.banded import BandedRbf
+from emberline.parameters.priors import Prior, log_uniform
+from emberline.parameters.quantity import DATA_UNIT, NOT_NEGATIVE, POSITIVE, declare
 from emberline_core.errors import EmberlineError
 from emberline_core.precision import FULL, ByIdentity, as_float
+
+_declare = partial(declare, is_noise=True)
+JITTER = _declare(
+    "jitter", DATA_UNIT, "noise beyond the errors", r"\sigma_j", NOT_NEGATIVE, Prior(exponential=10), 0.0
+)
+GP_VARIANCE = _declare(
+    "gp_variance",
+    f"({DATA_UNIT})2",
+    "variance of the correlated noise",
+    r"\sigma^2_\mathrm{GP}",
+    NOT_NEGATIVE,
+    log_uniform(1e-6, 0.01),
+)
+GP_LENGTH = _declare(
+    "gp_length",
+    "cm-1",
+    "correlation length of the noise",
+    r"\ell_\mathrm{GP}",
+    POSITIVE,
+    log_uniform(0.01, 1),
+)
 
 _LEAST_WAVENUMBER = 50.0  # cm-1
 

@@ -11,9 +11,15 @@ from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
 from emberline.arguments import one_each
+from emberline.parameters.priors import uniform
+from emberline.parameters.quantity import FRACTION, declare
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 from emberline_core.precision import as_float, is_concrete
+
+VSINI = declare("vsini", "km/s", "projected speed of rotation", r"v \sin i", (0.0, 3000.0), uniform(0, 60))
+Q1 = declare("q1", "", "strength of the limb darkening", "q_1", FRACTION, uniform(0, 1), 0.0)
+Q2 = declare("q2", "", "shape of the limb darkening", "q_2", FRACTION, uniform(0, 1), 0.0)
 
 
 class Rotation(eqx.Module):

@@ -4,10 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from xarray import Dataset
 
 from emberline.fit.retrieval import Retrieval
 from emberline.inference.posterior import Posterior
-from emberline.results.diagnostics import Emission, SegmentFit
+from emberline.parameters.matching import Values
+from emberline.results.diagnostics import Emission, by_order
 from emberline.service.connection import Service
 
 MAX_SPREAD = 0.5  # of the log-likelihood's error across draws; a constant error changes no posterior
@@ -62,6 +64,19 @@ def accuracy_findings(accuracy: Accuracy) -> list[str]:
     ]
 
 
+def trim_findings(error: float, tolerance: float) -> list[str]:
+    return [
+        f"Leaving out the outer layers changes this posterior's spectra by up to {error:.1e}, which is more "
+        "than atmosphere.table_tolerance. Set atmosphere.trim_layers = false."
+    ] * (error > tolerance)
+
+
+def weight_findings(retrieval: Retrieval, best: Values) -> list[str]:
+    """Whether the gas that was found weighs what the config says."""
+    column = retrieval.column
+    return [] if column.is_weight_doubted else column.composition.findings(column.reference_pressure, best)
+
+
 def bound_findings(retrieval: Retrieval, posterior: Posterior) -> list[str]:
     """Parameters whose draws crowd against an end of their prior that physics does not set."""
     findings = []
@@ -97,14 +112,14 @@ def bound_findings(retrieval: Retrieval, posterior: Posterior) -> list[str]:
     return findings
 
 
-def match_findings(fits: list[SegmentFit]) -> list[str]:
+def match_findings(spectra: Dataset) -> list[str]:
     """Whether the data have features, well above their errors, that the model does not follow."""
     left = total = 0.0
-    for fit in fits:
-        order, weight = fit.segment.order, fit.segment.order.error**-2.0
-        left += np.sum((order.flux - fit.best.model) ** 2 * weight)
-        total += np.sum((order.flux - np.average(order.flux, weights=weight)) ** 2 * weight)
-    if left < max(_UNEXPLAINED * total, _MISFIT * sum(len(fit.best.model) for fit in fits)):
+    for order in by_order(spectra).values():
+        flux, weight = order["flux"].values, order["error"].values ** -2.0
+        left += np.sum((flux - order["model"].values) ** 2 * weight)
+        total += np.sum((flux - np.average(flux, weights=weight)) ** 2 * weight)
+    if left < max(_UNEXPLAINED * total, _MISFIT * spectra.sizes["pixel"]):
         return []
     return [
         "The model follows little of the structure in the data, so these numbers may only reflect the "
@@ -112,14 +127,13 @@ def match_findings(fits: list[SegmentFit]) -> list[str]:
     ]
 
 
-def residual_notes(fits: list[SegmentFit]) -> list[str]:
+def residual_notes(spectra: Dataset) -> list[str]:
     """Whether noise that is taken as independent is not."""
     pairs = [
         np.c_[residual[:-1], residual[1:]]
-        for fit in fits
-        if fit.with_gp is None
-        for order in [fit.segment.order]
-        for residual in [((order.flux - fit.best.model) / fit.best.white)[np.argsort(order.wavenumber)]]
+        for order in by_order(spectra).values()
+        if order["band_with_gp"].isnull().all()
+        for residual in [((order["flux"] - order["model"]) / order["noise"]).values]
     ]
     if sum(map(len, pairs)) < _FEWEST_PAIRS or not (alike := np.corrcoef(np.vstack(pairs).T)[0, 1]) > _ALIKE:
         return []
@@ -130,14 +144,15 @@ def residual_notes(fits: list[SegmentFit]) -> list[str]:
 
 
 def pressure_findings(emission: list[Emission]) -> list[str]:
-    """Whether the light forms inside the pressure range."""
-    findings = []
-    if (through := max(np.mean(np.exp(-each.total_depth)) for each in emission)) > _SEEN_THROUGH:
+    """Whether the light of every column of the sky forms inside the pressure range."""
+    findings, where = [], " the clear column" * (len(emission[0].total_depth) > 1)
+    if (through := np.nanmax([np.exp(-each.total_depth).mean(-1) for each in emission])) > _SEEN_THROUGH:
         findings.append(
             f"The photosphere lies below the pressure range: {through:.1%} of the light from beneath gets "
-            "through. Raise the high end of atmosphere.pressure_bar, or add a continuum with atmosphere.cia."
+            f"through{where}. Raise the high end of atmosphere.pressure_bar, or add a continuum with "
+            "atmosphere.cia."
         )
-    if (absorbed := max(np.mean(-np.expm1(-each.top_depth)) for each in emission)) > _THICK_TOP:
+    if (absorbed := np.nanmax([-np.expm1(-each.top_depth).mean(-1) for each in emission])) > _THICK_TOP:
         findings.append(
             f"The photosphere reaches above the pressure range: the first layer alone absorbs {absorbed:.1%} "
             "of the light. Lower the low end of atmosphere.pressure_bar."

@@ -10,7 +10,7 @@ from emberline.config.loading import load_config
 from emberline.files import staging, write_csv
 from emberline.fit.retrieval import Retrieval
 from emberline.fit.simulate import with_noise, write_orders
-from emberline.results.retrieve import check_output
+from emberline.results.result import check_output
 from emberline.service.connection import Service
 from emberline_core.errors import EmberlineError
 
@@ -73,9 +73,10 @@ def prepare_demo(case: str, out: Path, service: Service) -> Path:
     with staging(out) as scratch:
         path, spectrum = scratch / "config.toml", scratch / "simulated_spectrum.csv"
         path.write_bytes(_config(case))
+        heading = "flux" if case == "transit" else "flux [F_nu]"
         wavelength = np.geomspace(*range_um, pixels).round(7)
         write_csv(
-            spectrum, {"wavelength": wavelength, "flux": np.ones(pixels), "error": np.full(pixels, error)}
+            spectrum, {"wavelength": wavelength, heading: np.ones(pixels), "error": np.full(pixels, error)}
         )
 
         # The data come from the direct line sum, so the fit's table is put to the test too.

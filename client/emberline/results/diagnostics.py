@@ -1,14 +1,16 @@
-"""What a posterior says about the spectrum and the atmosphere, as plain arrays for the report."""
+"""What a posterior says about the spectrum and the atmosphere, as datasets that are saved with the draws."""
 
-from dataclasses import dataclass
+import json
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from xarray import Dataset
 
 from emberline.atmosphere.line_pairs import LinePair, line_pairs
 from emberline.fit.retrieval import Retrieval, Windows
-from emberline.fit.segment import Prediction, Segment
+from emberline.fit.segment import Prediction
 from emberline.inference.posterior import Posterior
 from emberline.parameters.matching import Values
 from emberline.service.connection import Service
@@ -17,32 +19,15 @@ from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.grid import Floats
 from emberline_core.requests import BudgetPruning
 
-QUANTILES = (0.05, 0.5, 0.95)
+QUANTILES = [0.05, 0.5, 0.95]
 VELOCITIES = np.arange(-300.0, 301.0)  # km/s from the fitted rv, for the cross-correlation
 _DRAWS = 200
+_MAP_POINTS = 2500  # wavelengths of the contribution function that are kept
 _MANY_LINES = 200_000  # of more, only the strong ones are fetched to look for pairs
 
 
-class SegmentFit(NamedTuple):
-    """Bands are (3, pixel): the `QUANTILES`."""
-
-    segment: Segment
-    model: Floats
-    with_gp: Floats | None  # the model plus the correlated noise, given the data
-    best: Prediction
-    without: dict[str, Floats]  # the best model with each absorber taken out
-
-
-class Species(NamedTuple):
-    name: str
-    share: float  # of the summed squared change, in units of the noise, that taking each absorber out makes
-    correlation: Floats  # at VELOCITIES, of its template with the data less all the other absorbers
-    residual_correlation: Floats  # with the data less the whole model
-    pairs: list[LinePair]
-
-
 class Emission(NamedTuple):
-    """Where the light of one window comes from, at the best fit."""
+    """Where the light of one window comes from. Depths are (column of the sky, wavenumber)."""
 
     wavenumber: Floats
     contribution: Floats  # (level, wavenumber)
@@ -50,67 +35,77 @@ class Emission(NamedTuple):
     total_depth: Floats
 
 
-@dataclass(frozen=True)
-class Diagnostics:
-    fits: list[SegmentFit]
-    species: list[Species]
-    emission: list[Emission]
-    levels: Floats  # bar
-    contribution: Floats  # of each level, averaged over all windows
-    temperature: Floats  # (3, level)
-    photosphere: tuple[float, float]  # the pressure and temperature above which half the light is emitted
-
-
-def diagnose(retrieval: Retrieval, posterior: Posterior, service: Service) -> Diagnostics:
-    column, windows, best = retrieval.column, retrieval.windows, posterior.optimum
-    draws = posterior.draws(_DRAWS)
-    everything = dict.fromkeys(column.absorbers, 1.0)
+def spectra_dataset(retrieval: Retrieval, posterior: Posterior) -> Dataset:
+    """What `Result.spectra` holds."""
+    windows, segments, best = retrieval.windows, retrieval.segments, posterior.optimum
+    everything = dict.fromkeys(retrieval.column.absorbers, 1.0)
 
     @jax.jit
-    def predict(windows: Windows, values: Values, share: dict[str, float]) -> list[Prediction]:
-        spectra = retrieval.spectra(windows, values, share)
-        return [each.predict(model, values) for each, model in zip(retrieval.segments, spectra, strict=True)]
-
-    predictions = jax.device_get([predict(windows, draw, everything) for draw in draws])
-    at_best = jax.device_get(predict(windows, best, everything))
-    without = {name: jax.device_get(predict(windows, best, everything | {name: 0.0})) for name in everything}
-    random, fits = np.random.default_rng(0), []
-    for index, segment in enumerate(retrieval.segments):
-        model, mean, spread, _ = np.swapaxes([each[index] for each in predictions], 0, 1)
-        with_gp = model + mean + spread * random.standard_normal((5, *spread.shape))
-        fits.append(
-            SegmentFit(
-                segment,
-                np.quantile(model, QUANTILES, axis=0),
-                np.quantile(with_gp, QUANTILES, axis=(0, 1)) if spread.any() else None,
-                at_best[index],
-                {name: each[index].model for name, each in without.items()},
-            )
+    def predict(windows: Windows, values: Values, share: dict[str, float]) -> Prediction:
+        pairs = zip(segments, retrieval.spectra(windows, values, share), strict=True)
+        return jax.tree.map(
+            lambda *parts: jnp.concatenate(parts), *(each.predict(x, values) for each, x in pairs)
         )
 
-    emission = _emission(retrieval, best)
-    levels = column.transfer(best).levels(column.layers)
-    contribution = np.concatenate([each.contribution for each in emission], axis=1).mean(axis=1)
-    profile = jax.jit(lambda values: column.temperature.profile(values)(levels))
-    temperature = np.quantile([profile(draw) for draw in posterior.draws(5 * _DRAWS)], QUANTILES, axis=0)
-    half = int(np.searchsorted(np.cumsum(contribution), contribution.sum() / 2))
-    photosphere = float(levels[half]), float(temperature[1, half])
-    species = _species(retrieval, fits, service, photosphere[1])
-    return Diagnostics(fits, species, emission, levels, contribution, temperature, photosphere)
+    def joined(field: str) -> tuple[str, Floats]:
+        return "pixel", np.concatenate([getattr(each.order, field) for each in segments])
+
+    draws = [predict(windows, draw, everything)[:3] for draw in posterior.draws(_DRAWS)]
+    model, mean, spread = np.swapaxes(jax.device_get(draws), 0, 1)
+    at_best = jax.device_get(predict(windows, best, everything))
+    without = [predict(windows, best, everything | {name: 0.0}).model for name in everything]
+    with_gp = model + mean + spread * np.random.default_rng(0).standard_normal(spread.shape)
+    labels = {}
+    for each in segments:
+        axis = "wavenumber" if each.order.unit == "cm-1" else f"{each.order.medium} wavelength"
+        unit = f" ({each.scale.unit})" * bool(each.scale.unit)
+        labels[each.name] = f"{axis} ({each.order.unit})", each.scale.quantity + unit
+    return Dataset(
+        {
+            "flux": joined("flux"),
+            "error": joined("error"),
+            "noise": ("pixel", at_best.white),
+            "model": ("pixel", at_best.model),
+            "band": (("quantile", "pixel"), np.quantile(model, QUANTILES, axis=0)),
+            "band_with_gp": (
+                ("quantile", "pixel"),
+                np.where(spread.any(axis=0), np.quantile(with_gp, QUANTILES, axis=0), np.nan),
+            ),
+            "without": (("absorber", "pixel"), np.reshape(without, (len(everything), len(at_best.model)))),
+        },
+        {
+            "order": ("pixel", [each.name for each in segments for _ in each.order.flux]),
+            "coordinate": joined("coordinate"),
+            "wavenumber": joined("wavenumber"),
+            "quantile": QUANTILES,
+            "absorber": np.array(list(everything), str),
+        },
+        {"labels": json.dumps(labels)},
+    )
 
 
-def _emission(retrieval: Retrieval, values: Values) -> list[Emission]:
+def by_order(spectra: Dataset) -> dict[str, Dataset]:
+    """Each order's pixels, in ascending order of their coordinate."""
+    names = spectra["order"].values
+    return {
+        name: spectra.isel(pixel=names == name).sortby("coordinate") for name in dict.fromkeys(names.tolist())
+    }
+
+
+def emission(retrieval: Retrieval, values: Values) -> list[Emission]:
     column = retrieval.column
 
     @jax.jit
     def compute(opacities: Any) -> tuple[Any, ...]:
-        atmosphere = column.atmosphere(values, opacities)
-        transfer = column.transfer(values)
-        if isinstance(transfer, Transit):
-            depth = transfer.chord_depth(atmosphere)
-        else:
-            depth = atmosphere.optical_depth().cumsum(axis=0)
-        return transfer.contribution(atmosphere), depth[0], depth[-1]
+        transfer, signal, ends = column.transfer(values), 0, []
+        for share, atmosphere in column.sky(values, column.atmosphere(values, opacities)):
+            if isinstance(transfer, Transit):
+                depth, weight = transfer.chord_depth(atmosphere), share
+            else:
+                depth, weight = atmosphere.optical_depth().cumsum(axis=0), share * transfer(atmosphere)
+            signal += weight * transfer.contribution(atmosphere)
+            ends.append(jnp.where(share > 0, depth[np.array([0, -1])], jnp.nan))
+        return signal / jnp.maximum(jnp.sum(signal, axis=0), 1e-37), *jnp.stack(ends, axis=1)
 
     return [
         Emission(window.instrument.grid.wavenumber, *jax.device_get(compute(window.opacities)))
@@ -119,44 +114,70 @@ def _emission(retrieval: Retrieval, values: Values) -> list[Emission]:
     ]
 
 
-def _species(
-    retrieval: Retrieval, fits: list[SegmentFit], service: Service, temperature: float
-) -> list[Species]:
-    found = []
-    for name, absorber in retrieval.column.absorbers.items():
-        templates = [fit.best.model - fit.without[name] for fit in fits]
-        residuals = [fit.segment.order.flux - fit.best.model for fit in fits]
-        signal = sum(
-            np.sum((template / fit.best.white) ** 2) for template, fit in zip(templates, fits, strict=True)
-        )
-        pairs = []
-        for grid in (span.grid for own in retrieval.spans for span in own):
-            options = absorber.line_options()
-            if retrieval.column.line_counts[name, grid] > _MANY_LINES:
-                around = round(temperature, -2) * np.array([0.99, 1.01])
-                options["prune"] = BudgetPruning(error=0.01, temperature_range=tuple(around), interval=100)
-            lines = service.lines(absorber.source, grid, **options)
-            pairs += line_pairs(lines, float(np.clip(temperature, *lines.temperature_range)))
-        found.append(
-            Species(
-                name,
-                float(signal),
-                _correlate(fits, templates, [r + t for r, t in zip(residuals, templates, strict=True)]),
-                _correlate(fits, templates, residuals),
-                sorted(pairs, key=lambda pair: -pair.sensitivity)[:3],
-            )
-        )
-    total = sum(each.share for each in found) or 1.0
-    return [each._replace(share=each.share / total) for each in found]
+def profile_dataset(retrieval: Retrieval, posterior: Posterior, windows: list[Emission]) -> Dataset:
+    """The temperature's band, and where the signal forms at the best fit."""
+    column = retrieval.column
+    levels = column.transfer(posterior.optimum).levels(column.layers)
+    profile = jax.jit(lambda values: column.temperature.profile(values)(levels))
+    temperature = np.quantile([profile(draw) for draw in posterior.draws(5 * _DRAWS)], QUANTILES, axis=0)
+    contribution = np.concatenate([each.contribution for each in windows], axis=1)
+    wavenumber = np.concatenate([each.wavenumber for each in windows])
+    window = np.repeat(np.arange(len(windows)), [len(each.wavenumber) for each in windows])
+    shown = slice(None, None, max(1, len(wavenumber) // _MAP_POINTS))
+    return Dataset(
+        {
+            "temperature": (("quantile", "pressure"), temperature),
+            "mean_contribution": ("pressure", contribution.mean(axis=1)),
+            "contribution": (("pressure", "point"), contribution[:, shown].astype(np.float32)),
+        },
+        {
+            "quantile": QUANTILES,
+            "pressure": levels,
+            "wavenumber": ("point", wavenumber[shown]),
+            "window": ("point", window[shown]),
+        },
+    )
 
 
-def _correlate(fits: list[SegmentFit], templates: list[Floats], signals: list[Floats]) -> Floats:
-    parts = [
-        cross_correlation(fit.segment.order.wavenumber, signal, template, fit.best.white)
-        for fit, template, signal in zip(fits, templates, signals, strict=True)
-    ]
-    product, power = np.sum(parts, axis=0)
-    return product / np.sqrt(np.where(power > 0, power, 1))
+def photosphere(profile: Dataset) -> dict[str, float]:
+    """The level above which half the signal forms."""
+    above = np.cumsum(profile["mean_contribution"].values)
+    level = profile.isel(pressure=int(np.searchsorted(above, above[-1] / 2)))
+    return {"pressure_bar": float(level["pressure"]), "temperature": float(level["temperature"][1])}
+
+
+def species_dataset(spectra: Dataset) -> Dataset:
+    """Each absorber's share of the signal, and its template's correlation with the residuals.
+
+    The template is what taking the absorber out does to the model, and its signal is that squared, in units
+    of the noise. `correlation` is with the residuals of the model without it.
+    """
+    signal = (((spectra["model"] - spectra["without"]) / spectra["noise"]) ** 2).sum("pixel")
+    sums = np.zeros((2, 2, len(signal), len(VELOCITIES)))
+    for order in by_order(spectra).values():
+        wavenumber, flux, model, noise = (
+            order[key].values for key in ("wavenumber", "flux", "model", "noise")
+        )
+        for index, without in enumerate(order["without"].values):
+            for kind, rest in enumerate((without, model)):
+                sums[:, kind, index] += cross_correlation(wavenumber, flux - rest, model - without, noise)
+    found = sums[0] / np.sqrt(np.where(sums[1] > 0, sums[1], 1))
+    along = "absorber", "velocity"
+    share = signal / (float(signal.sum()) or 1.0)
+    variables = {"share": share, "correlation": (along, found[0]), "residual_correlation": (along, found[1])}
+    return Dataset(variables, {"velocity": VELOCITIES})
+
+
+def best_line_pairs(retrieval: Retrieval, name: str, service: Service, temperature: float) -> list[LinePair]:
+    absorber, pairs = retrieval.column.absorbers[name], []
+    for grid in (span.grid for own in retrieval.spans for span in own):
+        options = absorber.line_options()
+        if retrieval.column.line_counts[name, grid] > _MANY_LINES:
+            around = round(temperature, -2) * np.array([0.99, 1.01])
+            options["prune"] = BudgetPruning(error=0.01, temperature_range=tuple(around), interval=100)
+        lines = service.lines(absorber.source, grid, **options)
+        pairs += line_pairs(lines, float(np.clip(temperature, *lines.temperature_range)))
+    return sorted(pairs, key=lambda pair: -pair.sensitivity)[:3]
 
 
 def cross_correlation(

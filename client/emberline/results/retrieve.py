@@ -1,135 +1,177 @@
-"""Run a fit from its config to a folder of results."""
+"""Run a fit from its config to its result."""
 
-import json
+import copy
 import time
 import warnings
-from collections.abc import Mapping
-from importlib.metadata import version
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from emberline.config.schema import Config
-from emberline.files import check_writable, staging
+import jax
+
+from emberline.files import user_path
+from emberline.fit.public import Fit
 from emberline.fit.retrieval import Retrieval
-from emberline.fit.trimming import measure_trim
+from emberline.fit.trimming import Trim
 from emberline.inference.sampler import laplace, sample
-from emberline.results import checks
-from emberline.results.diagnostics import diagnose
+from emberline.progress import shown
+from emberline.results import checks, diagnostics
+from emberline.results.result import Result, check_output
+from emberline.results.summary import summarise
 from emberline.service.connection import Service
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.progress import Progress
 from emberline_core.requests import digest
 
-FORMAT_VERSION = 1
-SUMMARY = "summary.json"
-
-
-def check_output(out: Path, *, overwrite: bool) -> None:
-    check_writable(out, is_folder=True)
-    if (out / SUMMARY).exists() and not overwrite:
-        raise EmberlineError(f"{out} holds a finished result. Choose another --out, or add --overwrite.")
+_UNCHECKED = "The run stopped before its checks. The same command finishes it."
+_TRIM_DRAWS = 20
 
 
 def retrieve(
-    config: Config,
-    out: Path,
-    service: Service,
+    config: str | Path | Mapping[str, Any] | Fit,
+    out: str | Path | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    quick: bool = False,
+    overwrite: bool = False,
+    progress: bool | Progress = False,
+) -> Result:
+    """Fit a spectrum and check the fit. Whatever makes the result doubtful is also given as a warning.
+
+    Args:
+        config: The path of a TOML file, its tables as a dict, or a `Fit`.
+        out: A folder for the draws, the summary and the report. With one, a stopped run resumes.
+        overrides: Values by dotted key, such as `{"parameters.T0": 1300}`.
+        quick: Give the Laplace approximation in place of NUTS's draws, and skip the self-check.
+        overwrite: Replace a finished result in `out`.
+        progress: True for a progress bar, or a function of (description, done, total).
+    """
+    folder = None if out is None else user_path(out)
+    if folder:
+        check_output(folder, overwrite=overwrite)
+    if isinstance(config, Fit) and overrides:
+        raise EmberlineError("A Fit is built already, so overrides cannot change it. Give them to the Fit.")
+    with shown(progress) as report:
+        fit = config if isinstance(config, Fit) else Fit(config, overrides, progress=report)
+        return run(fit, folder, report, quick=quick)
+
+
+def checkpoint_name(retrieval: Retrieval) -> str:
+    """A run that is only asked for more draws goes on from the same checkpoint."""
+    settings = retrieval.config.model_dump(
+        mode="json", exclude={"sampler": {"ess", "max_draws"}, "check": True}
+    )
+    return f"checkpoint-{digest(settings)[:12]}.npz"
+
+
+def run(
+    fit: Fit,
+    out: Path | None,
     progress: Progress,
     *,
     quick: bool = False,
     truth: Mapping[str, float] | None = None,
-) -> dict[str, Any]:
-    """Fit, check and report. Returns what summary.json holds. A stopped run resumes from its checkpoint.
-
-    Args:
-        config: What to fit.
-        out: The folder, already passed by `check_output`.
-        service: Where opacities come from.
-        progress: Told of each stage.
-        quick: Give the Laplace approximation in place of NUTS's draws.
-        truth: The parameters that simulated data were made with.
-    """
-    started = time.perf_counter()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EmberlineWarning)
-        retrieval = Retrieval(config, service)
-    notes = list(dict.fromkeys([str(each.message) for each in caught] + retrieval.notes))
-    for note in notes:
-        warnings.warn(note, EmberlineWarning, stacklevel=1)
-    products = list(service.records)
-    progress("Compiling", 0, None)
-    retrieval.layers, trim_error = measure_trim(retrieval)
-
-    # A run that is only asked for more draws goes on from the same checkpoint.
-    settings = config.model_dump(mode="json", exclude={"sampler": {"ess", "max_draws"}, "check": True})
-    checkpoint = out / f"checkpoint-{digest(settings)[:12]}.npz"
-    with warnings.catch_warnings():
+) -> Result:
+    """The draws and the summary are saved before any check or figure. `truth` made the simulated data."""
+    retrieval, clock = copy.copy(fit._retrieval), _Clock(progress, fit._seconds)
+    options, checkpoint = retrieval.config.sampler, out and out / checkpoint_name(retrieval)
+    with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", EmberlineWarning)  # the summary holds all of these
+        clock("Compiling", 0, None)
+        trim = Trim(retrieval)
+        retrieval.layers = trim.layers
         if quick:
-            progress("Optimising", 0, None)
-            posterior = laplace(retrieval.model, seed=config.sampler.seed, starts=config.sampler.starts)
+            clock("Optimising", 0, None)
+            posterior = laplace(retrieval.model, seed=options.seed, starts=options.starts)
         else:
-            posterior = sample(
-                retrieval.model, progress=progress, checkpoint=checkpoint, **dict(config.sampler)
-            )
-        progress("Making the diagnostics", 0, None)
-        diagnostics = diagnose(retrieval, posterior, service)
-        findings = checks.bound_findings(retrieval, posterior) + checks.pressure_findings(
-            diagnostics.emission
-        )
-        findings += checks.match_findings(diagnostics.fits)
-        accuracy = None
-        if config.check.draws and not quick:
-            progress("Checking the fit", 0, None)
-            accuracy = checks.measure_accuracy(retrieval, posterior, service)
-            findings += checks.accuracy_findings(accuracy)
-
-    for note in checks.residual_notes(diagnostics.fits):
-        notes.append(note)
-        warnings.warn(note, EmberlineWarning, stacklevel=1)
-
-    parameters = posterior.summary()
-    if truth is not None:
-        known = {**truth, **retrieval.column.derived(truth, retrieval.windows[0][0].opacities)}
-        for name, row in parameters.items():
-            row["truth"] = float(known[name])
-    if quick:
-        for name, value in posterior.optimum.items():
-            parameters.get(name, {})["optimum"] = value.tolist()
-    chains, draws = next(iter(posterior.samples.values())).shape[:2]
-    summary = {
-        "format_version": FORMAT_VERSION,
-        "method": "laplace" if quick else "nuts",
-        "simulated": truth is not None,
-        "converged": posterior.converged,
-        "warnings": posterior.problems + findings,
-        "notes": notes,
-        "parameters": parameters,
-        "gradient_evaluations": posterior.gradient_evaluations,
-        "divergences": posterior.divergences,
-        "chains": chains,
-        "draws": draws,
-        "pixels": sum(len(each.order.flux) for each in retrieval.segments),
-        "trimming": {"layers_solved": list(retrieval.layers.kept), "measured_error": trim_error},
-        "self_check": accuracy and accuracy._asdict(),
-        "photosphere": dict(zip(("pressure_bar", "temperature"), diagnostics.photosphere, strict=True)),
-        "species": {
-            each.name: {"share": each.share, "line_pairs": [pair._asdict() for pair in each.pairs]}
-            for each in diagnostics.species
-        },
-        "config": config.model_dump(mode="json", exclude_none=True),
-        "products": products,
-        "versions": {name: version(name) for name in ("emberline", "jax", "numpyro", "numpy", "scipy")},
-    }
-
-    progress("Writing the report", 0, None)
-    from emberline.results.report import write_report
-
-    with staging(out) as scratch:
-        posterior.save(scratch / "posterior.nc")
-        write_report(scratch, summary, retrieval, posterior, diagnostics)
-        summary["seconds"] = round(time.perf_counter() - started, 1)
-        (scratch / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-    if not quick:
+            posterior = sample(retrieval.model, progress=clock, checkpoint=checkpoint, **dict(options))
+        summary = summarise(retrieval, posterior, truth)
+        summary.update(notes=[*fit._notes], products=fit._products)
+        summary["trimming"] = {"layers_solved": list(trim.layers.kept), "measured_error": trim.error}
+        summary |= clock.timings()
+        if out:
+            unchecked = {"complete": False, "warnings": [*posterior.problems, _UNCHECKED]}
+            Result(summary | unchecked, posterior)._write(out)
+        result = Result(summary, posterior)
+        _check(result, retrieval, trim, fit._service, progress)
+        if out:
+            progress("Writing the report", 0, None)
+            _guarded(summary, "The report", lambda: result._write_report(out))
+        summary |= clock.timings(summary["timings"])
+        if out:
+            result._write(out)
+    if checkpoint and not quick and summary["complete"]:
         checkpoint.unlink()
-    return summary
+    for message in summary["notes"][len(fit._notes) :] + summary["warnings"]:
+        warnings.warn(message, EmberlineWarning, stacklevel=3)
+    return result
+
+
+def _check(result: Result, retrieval: Retrieval, trim: Trim, service: Service, progress: Progress) -> None:
+    """Fill in the summary's findings and the result's datasets."""
+    summary, posterior, config = result.summary, result.posterior, retrieval.config
+
+    def priors() -> None:
+        trim.check([posterior.optimum, *posterior.draws(_TRIM_DRAWS)])
+        summary["trimming"]["measured_error"] = trim.error
+        summary["warnings"] += checks.trim_findings(trim.error, config.atmosphere.table_tolerance)
+        summary["warnings"] += checks.bound_findings(retrieval, posterior)
+        summary["warnings"] += checks.weight_findings(retrieval, posterior.optimum)
+
+    def spectra() -> None:
+        emission = result._diagnose(retrieval)
+        summary["warnings"] += checks.pressure_findings(emission) + checks.match_findings(result.spectra)
+        summary["notes"] += checks.residual_notes(result.spectra)
+        summary["photosphere"] = diagnostics.photosphere(result._datasets["profile"])
+        for name, share in zip(config.absorbers, result._datasets["species"]["share"].values, strict=True):
+            pairs = diagnostics.best_line_pairs(
+                retrieval, name, service, summary["photosphere"]["temperature"]
+            )
+            summary["species"][name] = {
+                "share": float(share),
+                "line_pairs": [each._asdict() for each in pairs],
+            }
+
+    def accuracy() -> None:
+        measured = checks.measure_accuracy(retrieval, posterior, service)
+        summary["self_check"] = measured._asdict()
+        summary["warnings"] += checks.accuracy_findings(measured)
+
+    progress("Making the diagnostics", 0, None)
+    _guarded(summary, "The check of the priors", priors)
+    _guarded(summary, "The diagnosis of the spectra", spectra)
+    if config.check.draws and posterior.sample_stats:
+        progress("Checking the fit", 0, None)
+        _guarded(summary, "The self-check", accuracy)
+
+
+def _guarded(summary: dict[str, Any], what: str, step: Callable[[], None]) -> None:
+    """Whatever fails after sampling is reported, and costs neither the draws nor the other steps."""
+    try:
+        step()
+    except Exception as error:
+        summary["complete"] = False
+        summary["warnings"].append(
+            f"{what} failed ({type(error).__name__}: {error!s:.300}). The draws are kept; once that is "
+            "mended, the same command finishes the run."
+        )
+
+
+class _Clock:
+    """Passes progress on, and notes when the stages end."""
+
+    def __init__(self, progress: Progress, opacities: float) -> None:
+        self._progress, self._opacities, self._started = progress, opacities, time.perf_counter()
+        self._compile: float | None = None
+
+    def __call__(self, description: str, done: float, total: float | None) -> None:
+        if description != "Compiling" and self._compile is None:
+            self._compile = time.perf_counter() - self._started
+        self._progress(description, done, total)
+
+    def timings(self, earlier: Mapping[str, float] | None = None) -> dict[str, Any]:
+        """Seconds. Sampling is all since compiling, unless an `earlier` reading ended it."""
+        since, compiling = time.perf_counter() - self._started, self._compile or 0.0
+        found = earlier or {"opacities": self._opacities, "compile": compiling, "sampling": since - compiling}
+        timings = {key: round(value, 1) for key, value in {**found, "total": self._opacities + since}.items()}
+        return {"timings": timings, "seconds": timings["total"]}

@@ -11,6 +11,7 @@ import numpy as np
 
 from emberline.spectra import cells, headings
 from emberline.spectra.axis import common_unit
+from emberline.spectra.flux_unit import flux_unit
 from emberline.spectra.table import Column, Table, check_size
 from emberline_core.errors import EmberlineError
 
@@ -84,7 +85,9 @@ def read_delimited(text: str, decimal: str | None) -> Table:
         except EmberlineError as fault:  # it matters only if the column is used
             columns.append(Column(name, np.array(column, dtype=object), unit, fault=str(fault)))
     notes = [line.text for index, line in enumerate(lines[:start]) if index != header]
-    return Table(columns, declarations=[note for note in notes if headings.is_declaration(note)])
+    return Table(
+        columns, declarations=[note for note in notes if headings.is_declaration(note)], comments=notes
+    )
 
 
 def split(text: str, separator: str) -> list[str]:
@@ -182,14 +185,14 @@ def _align(labels: list[str], filled: list[bool]) -> list[str] | None:
 
 
 def _units(below_header: list[Line], layout: Layout, filled: list[bool]) -> list[str]:
-    """The spectral units in a row beneath the headings."""
+    """The units in a row beneath the headings."""
     for line in below_header:
         for reading in _readings(line, layout):
             labels = _align(reading, filled) or [reading[0] if reading else ""] + [""] * (layout.width - 1)
             is_prose = line.is_comment and "a" in map(str.lower, labels)
-            units = [common_unit(label.strip("[]()")) or "" for label in labels]
-            if any(units) and not is_prose:
-                return units
+            bare = [re.sub(r"^[\[(](.*)[\])]$", r"\1", label) for label in labels]
+            if any(map(common_unit, bare)) and not is_prose:
+                return [common_unit(label) or label * bool(flux_unit(label)) for label in bare]
     return [""] * layout.width
 
 

@@ -62,7 +62,7 @@ def crires(extensions: list[Extension]) -> list[Table]:
             ):
                 own = [
                     Column("wavelength", columns[name].values, columns[name].unit or "nm", "vacuum"),
-                    Column("flux", columns[f"{trace}_SPEC"].values),
+                    Column("flux", columns[f"{trace}_SPEC"].values, columns[f"{trace}_SPEC"].unit),
                     Column("error", columns[f"{trace}_ERR"].values),
                 ]
                 tables.append(as_table(own, f"{chip[0]}_{trace}", []))

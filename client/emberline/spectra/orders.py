@@ -3,13 +3,14 @@
 import os
 import warnings
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from emberline.spectra import axis
+from emberline.spectra.gaps import between_gaps
 from emberline.spectra.pixels import Pixels, read_pixels
 from emberline.spectra.section import DataSection, Medium
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
@@ -30,6 +31,7 @@ class Order:
         flux: As in the file.
         error: The flux's standard deviation.
         resolving_power: The instrument's, where the file's format implies one.
+        flux_unit: Astropy's name for it, or "F_lambda" or "F_nu" for the shape alone, or None if unknown.
     """
 
     name: str
@@ -40,6 +42,10 @@ class Order:
     flux: Floats
     error: Floats
     resolving_power: float | None = None
+    flux_unit: str | None = None
+    _skipped: Floats = field(
+        default_factory=lambda: np.zeros(0), repr=False
+    )  # coordinates between those fitted
 
 
 def read_spectrum(path: str | os.PathLike[str], **keys: Any) -> list[Order]:
@@ -52,11 +58,12 @@ def read_orders(section: DataSection) -> list[Order]:
     everything = read_pixels(section)
     selected = _select(everything, section)
     masked: Counter[str] = Counter()
-    orders = []
+    orders, gaps = [], 0
     for pixels in selected:
         keep = _usable(pixels, section, masked)
         if keep.any():
             orders.append(_order(pixels, keep, section, pixels.name if len(everything) > 1 else ""))
+            gaps += sum(bool(keep[piece].any()) for piece in between_gaps(pixels.coordinate)) - 1
     reasons = ", ".join(f"{count:,} with {reason}" for reason, count in masked.items() if count)
     if not orders:
         remedy = (
@@ -69,6 +76,12 @@ def read_orders(section: DataSection) -> list[Order]:
     if reasons:
         total = masked.total() + sum(len(order.flux) for order in orders)
         message = f"{section.path.name}: masked {masked.total():,} of {total:,} pixels: {reasons}."
+        warnings.warn(message, EmberlineWarning, stacklevel=2)
+    if gaps and not section.split:
+        message = (
+            f"{section.path.name} has {gaps} gap{'s' * (gaps > 1)}, and the pixels on both sides share "
+            'one level and one jitter. For separate detectors set data.split = "gaps", and otherwise "none".'
+        )
         warnings.warn(message, EmberlineWarning, stacklevel=2)
     _mention_disorder(orders, section)
     return orders
@@ -127,9 +140,10 @@ def _order(pixels: Pixels, keep: NDArray[np.bool_], section: DataSection, name: 
         )
     observed = axis.vacuum_wavenumber(coordinate, pixels.unit, pixels.medium)
     wavenumber = observed / (1 + section.barycentric_velocity / SPEED_OF_LIGHT_KM_S)
-    return Order(
-        name, coordinate, pixels.unit, pixels.medium, wavenumber, flux, error, pixels.resolving_power
-    )
+    is_between = (pixels.coordinate > coordinate.min()) & (pixels.coordinate < coordinate.max())
+    skipped = np.setdiff1d(pixels.coordinate[is_between], coordinate)
+    known = pixels.resolving_power, pixels.flux_unit, skipped
+    return Order(name, coordinate, pixels.unit, pixels.medium, wavenumber, flux, error, *known)
 
 
 def _coverage(orders: list[Pixels]) -> str:
@@ -154,7 +168,7 @@ def _mention_disorder(orders: list[Order], section: DataSection) -> None:
         warnings.warn(
             f"{section.path.name}: the wavelengths repeat or turn back at {turns:,} rows, "
             "and every row is fitted. Check for doubled rows and rounded wavelengths; "
-            "for several orders, set data.order_column.",
+            "for several orders, set data.order_column or data.split.",
             EmberlineWarning,
             stacklevel=3,
         )

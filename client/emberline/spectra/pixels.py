@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from emberline.spectra import axis, cells, headings
+from emberline.spectra import axis, cells, flux_unit, headings
 from emberline.spectra.delimited import read_delimited
+from emberline.spectra.gaps import between_gaps
 from emberline.spectra.section import DataSection, Medium
-from emberline.spectra.table import Column, Table, choose, standard_deviation
+from emberline.spectra.table import Column, Faults, Table, choose, standard_deviation
 from emberline.spectra.text import decode, read_bytes
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Floats
@@ -41,6 +42,7 @@ class Pixels:
     error: Floats | None
     flagged: NDArray[np.bool_]
     resolving_power: float | None
+    flux_unit: str | None
 
 
 def read_pixels(section: DataSection) -> list[Pixels]:
@@ -76,14 +78,28 @@ def _tables(content: bytes, text: str | None, section: DataSection) -> list[Tabl
 
 
 def _orders(table: Table, section: DataSection) -> list[Pixels]:
-    choice = choose(table, section)
+    faults = Faults()
+    choice = choose(table, section, faults)
+    if choice.wavelength:
+        unit = faults.attempt(_unit, choice.wavelength, table, section)
+        medium = faults.attempt(_medium, choice.wavelength, table, section, unit)
+    if choice.flux:
+        own = flux_unit.declared(choice.flux.name, choice.flux.unit, table.comments)
+        unit_of_flux = faults.attempt(flux_unit.agreed, own, section.flux_unit)
+    faults.check()
     coordinate, flux = choice.wavelength.numbers(), choice.flux.numbers()
     if not len(coordinate):
         raise EmberlineError("its table has no rows. Choose the file with the extracted spectrum.")
     error = standard_deviation(choice.error, choice.flux) if choice.error else None
     flagged = _flags(choice.mask) if choice.mask else np.zeros(len(flux), dtype=bool)
-    unit = _unit(choice.wavelength, table, section)
-    medium = _medium(choice.wavelength, table, section, unit)
+    groups = _groups(choice.orders, len(flux))
+    if section.split == "gaps":
+        pieces = {label: between_gaps(coordinate[rows]) for label, rows in groups.items()}
+        groups = {
+            f"{label} {number}" if pieces[label][1:] else label: np.array(rows)[piece].tolist()
+            for label, rows in groups.items()
+            for number, piece in enumerate(pieces[label], 1)
+        }
     return [
         Pixels(
             name=re.sub(r"[^A-Za-z0-9]+", "_", f"{table.name} {label}").strip("_"),
@@ -94,8 +110,9 @@ def _orders(table: Table, section: DataSection) -> list[Pixels]:
             error=None if error is None else error[rows],
             flagged=flagged[rows],
             resolving_power=table.resolving_power,
+            flux_unit=unit_of_flux,
         )
-        for label, rows in _groups(choice.orders, len(flux)).items()
+        for label, rows in groups.items()
     ]
 
 
@@ -147,11 +164,12 @@ def _unit(column: Column, table: Table, section: DataSection) -> str:
     )
 
 
-def _medium(column: Column, table: Table, section: DataSection, unit: str) -> Medium:
+def _medium(column: Column, table: Table, section: DataSection, unit: str | None) -> Medium:
     phrases = [column.medium or "", column.unit, column.name, *table.declarations]
     declared = {medium for phrase in phrases if (medium := headings.declared_medium(phrase))}
     agreed = _agreed("medium", declared, section.medium)
-    if agreed is None and axis.is_wavelength(unit):
+    is_length = axis.is_wavelength(unit) if unit else not headings.contradicts(column.name, "um")
+    if agreed is None and is_length:
         raise UndeclaredMediumError(
             "it does not declare whether its wavelengths are in vacuum or in air, which lie 82 km/s apart. "
             'Set data.medium to "vacuum" or "air".'

@@ -10,6 +10,8 @@ from emberline_core.schema import Positive, Record
 
 Medium = Literal["vacuum", "air"]
 ColumnChoice = int | str
+# A checkpoint is named by its config's dump, which so must not gain a key that the user did not set.
+ADDED = Field(exclude_if=lambda value: value is None)
 
 
 class DataSection(Record):
@@ -19,6 +21,8 @@ class DataSection(Record):
         path: A text table, ECSV or FITS file.
         unit: Of the wavelengths or wavenumbers: "um", "nm", "angstrom", "cm-1" or an Astropy unit.
         medium: Whether the wavelengths are in "vacuum" or in "air".
+        flux_unit: An Astropy unit such as "Jy", or "F_lambda" or "F_nu" for the flux's shape alone.
+        split: "gaps" starts a new order at each gap between detectors; "none" keeps them together.
         range: The interval to fit, ends included, in the file's unit and medium.
         exclude: Intervals to leave out, likewise.
         orders: The names of the orders or detectors to fit; all of them by default.
@@ -37,6 +41,8 @@ class DataSection(Record):
     path: Path
     unit: str | None = None
     medium: Medium | None = None
+    flux_unit: Annotated[str | None, ADDED] = None
+    split: Annotated[Literal["gaps", "none"] | None, ADDED] = None
     range: tuple[float, float] | None = None
     exclude: tuple[tuple[float, float], ...] = ()
     orders: Annotated[tuple[str, ...], Field(min_length=1)] | None = None

@@ -1,13 +1,14 @@
 """The form that every file format is read into, and the choice of its columns."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from emberline.spectra import headings
+from emberline.spectra import flux_unit, headings
 from emberline.spectra.headings import Role
 from emberline.spectra.section import DataSection, Medium
 from emberline_core.errors import EmberlineError, EmberlineWarning, suggestion
@@ -53,6 +54,7 @@ class Table:
     Attributes:
         name: Tells the tables of one file apart.
         declarations: Phrases that may name the axis's unit or medium.
+        comments: The text above the data.
         resolving_power: Where the format implies an instrument.
     """
 
@@ -60,6 +62,7 @@ class Table:
     name: str = ""
     declarations: list[str] = field(default_factory=list)
     resolving_power: float | None = None
+    comments: list[str] = field(default_factory=list)
 
     def having(self, role: Role) -> list[Column]:
         return [column for column in self.columns if column.role == role]
@@ -99,13 +102,37 @@ class Choice:
     mask: Column | None
 
 
+class Faults:
+    """Gathers what a file leaves unsettled, so that one message names it all."""
+
+    def __init__(self) -> None:
+        self._found: list[EmberlineError] = []
+
+    def attempt(self, step: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return step(*arguments)
+        except EmberlineError as error:
+            self._found.append(error)
+            return None
+
+    def check(self) -> None:
+        if self._found:
+            kind = next(
+                (type(each) for each in self._found if type(each) is not EmberlineError), EmberlineError
+            )
+            raise kind(" Also, ".join(map(str, self._found)))
+
+
 def check_size(pixels: int) -> None:
     if pixels > MAX_PIXELS:
         raise EmberlineError(f"it has over {MAX_PIXELS:,} pixels. Save the part you need as a new file.")
 
 
-def choose(table: Table, section: DataSection) -> Choice:
-    """The columns that `section` names, and for the rest those whose headings leave no doubt."""
+def choose(table: Table, section: DataSection, faults: Faults) -> Choice:
+    """The columns that `section` names, and for the rest those whose headings leave no doubt.
+
+    One that is in doubt is None, and its reason is in `faults`.
+    """
     keys = ("wavelength", "flux", "error", "order", "mask")
     named = {key: table.chosen(section, f"{key}_column") for key in keys}
     taken = [column for column in named.values() if column]
@@ -133,9 +160,9 @@ def choose(table: Table, section: DataSection) -> Choice:
             f"{cause} the {key}. Set data.{key}_column to a name or number from: {table.listing()}.{other}"
         )
 
-    wavelength, flux = find("wavelength", "wavelength"), find("flux", "flux")
-    error = find("error", *_ERROR_ROLES) if needs_errors else None
-    if error and not named["error"] and any(c.role == "flux" for c in free if c is not flux):
+    wavelength, flux = (faults.attempt(find, key, key) for key in ("wavelength", "flux"))
+    error = faults.attempt(find, "error", *_ERROR_ROLES) if needs_errors else None
+    if flux and error and not named["error"] and any(c.role == "flux" for c in free if c is not flux):
         raise EmberlineError(
             f"it has several fluxes, and {error.name} may belong to another than {flux.name}. "
             f"Set data.error_column to a name or number from: {table.listing()}."
@@ -173,15 +200,13 @@ def _unit_ratio(error: Column, flux: Column, power: int) -> float:
         raise mismatch
     if not (own and target):
         return 1.0
-    from astropy.units import Unit, UnitsError
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return float(Unit(own).to(Unit(target) ** power))
-    except UnitsError:
-        raise mismatch from None
-    except ValueError:  # remarks, such as "(normalised)" and "(1 sigma)"
+    first, second = flux_unit.parse(own), flux_unit.parse(target)
+    if first is None or second is None:  # remarks, such as "(normalised)" and "(1 sigma)"
         return 1.0
+    try:
+        return float(first.to(second**power))
+    except (ValueError, TypeError):
+        raise mismatch from None
 
 
 def _by_position(columns: list[Column]) -> tuple[Column, Column, Column | None]:

@@ -43,8 +43,8 @@ def _planck_scale(grid: Grid) -> Floats:
 def planck_flux(temperature: Float[Array, " n"], grid: Grid) -> Float[Array, "n wavenumber"]:
     """pi B, in erg/s/cm2/cm-1."""
     x = (C2 / temperature)[:, None] * grid.wavenumber.astype(temperature.dtype)
-    decay = jnp.exp(-x)
-    return _planck_scale(grid).astype(x.dtype) * decay / complement(x, decay)
+    root = jnp.exp(-x / 2)  # its square underflows float32 long before the flux does
+    return _planck_scale(grid).astype(x.dtype) * root * (root / complement(x, root * root))
 
 
 @planck_flux.defjvp

@@ -9,11 +9,15 @@ from jaxtyping import Array, Float
 from emberline.arguments import checked
 from emberline.atmosphere.atmosphere import Atmosphere, checked_gravity
 from emberline.atmosphere.layers import Layers
+from emberline.parameters.priors import uniform
+from emberline.parameters.quantity import POSITIVE, declare
 from emberline_core.constants import ATOMIC_MASS, BOLTZMANN, JUPITER_RADIUS, SOLAR_RADIUS
 from emberline_core.elementary import complement
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
 from emberline_core.precision import FULL, is_concrete
+
+STAR_RADIUS = declare("star_radius", "Rsun", "star's radius", r"R_\star", POSITIVE, uniform(0.1, 3))
 
 # Where a layer's ray passes, as a share of its height. Here the errors of uniform shells cancel to leading
 # order: 1 minus it is a root of Hurwitz's zeta(-1/2, q).

@@ -55,6 +55,29 @@ from support.fits import EXAMPLES, SMALL, SMALL_TRUTH, build, fixing
         ("grid={range=[2.29,2.3],unit='um',points=300}", "too coarse"),
         ("grid.points=900", "together"),
         ("flux={scale='absolute'}", "needs unit_flux"),
+        (
+            "instrument.resolving_power=-1",
+            r"instrument.resolving_power: input should be greater than 0, not -1$",
+        ),
+        (
+            "instrument.resolving_power={a=0}",
+            r"instrument.resolving_power.a: input should be greater than 0, not 0$",
+        ),
+        (
+            "instrument.resolving_power=high",
+            r"instrument.resolving_power: input should be a valid number[^\n]*$",
+        ),
+        (
+            "atmosphere.mean_molecular_weight=x",
+            r"weight: input should be a valid number.*; or .*'composition'",
+        ),
+        ("atmosphere.temperature=spline", "temperature_knots_bar go together"),
+        ("atmosphere.temperature_knots_bar=[1,2]", "'spline' or 'gradient' and temperature_knots_bar"),
+        (
+            "parameters={logg=5,radius=1,T0=900,alphaa=0.1,mmr_CO=0,rv=0,vsini=0}",
+            "alphaa is not.*Did you mean alpha",
+        ),
+        ("parameters.log10_mmr_C0=-3", "Did you mean log10_mmr_CO"),
         ("sampler.chains=0", "sampler.chains"),
         ("parameters", "KEY=VALUE"),
         ("data.range=[1,", "not a TOML value"),

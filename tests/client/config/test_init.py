@@ -155,3 +155,21 @@ def test_real_spectra(shared, name, flags, power, jitter):
     config = load_config("real.toml")
     assert config.instrument.resolving_power == power
     assert jitter in free_parameters(config)
+
+
+def test_it_writes_the_flux_unit_and_splits_unlabelled_detectors(tmp_path):
+    wavelength = np.concatenate([start + 0.02 * np.arange(30) for start in (2290, 2300, 2310)])
+    np.savetxt("a.dat", np.c_[wavelength, [2.0] * 90, [0.1] * 90], header="wave(nm) flux(mJy) err(mJy)")
+    printed, warned = init("a.dat")
+    config = load_config("a.toml")
+    assert (config.data.split, config.data.flux_unit) == ("gaps", "mJy")
+    assert ("3 orders" in printed, "gap" in warned) == (True, False)
+    assert (
+        "vsini = { uniform = [0, 60] }  # projected speed of rotation; km/s"
+        in (tmp_path / "a.toml").read_text()
+    )
+
+
+def test_it_names_every_flag_that_a_file_needs():
+    with pytest.raises(EmberlineError, match=r"use --set data\.error_column=VALUE and --unit\.$"):
+        init(spectrum(header="chip wave flux other"))

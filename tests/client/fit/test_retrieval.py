@@ -6,10 +6,10 @@ import pytest
 from scipy.stats import norm
 
 import emberline as el
-from emberline.fit.trimming import measure_trim
+from emberline.fit.trimming import Trim
 from emberline.inference.target import Target
 from emberline.results import checks
-from emberline.results.diagnostics import VELOCITIES, Emission, cross_correlation
+from emberline.results.diagnostics import VELOCITIES, Emission, cross_correlation, emission
 from support.fits import SMALL, SMALL_TRUTH, build, fixing
 
 EVERYTHING = [
@@ -64,11 +64,42 @@ def test_trimmed_layers_change_a_spectrum_by_what_was_measured(small, transfer):
     deep = ["atmosphere.pressure_bar=[1e-9,1e3]", "atmosphere.layers=30", f"atmosphere.transfer={transfer}"]
     retrieval = build(small, *deep, "parameters.alpha=0.1")
     whole = jax.jit(lambda windows: retrieval.spectra(windows, SMALL_TRUTH))(retrieval.windows)[0]
-    retrieval.layers, error = measure_trim(retrieval)
+    retrieval.layers, error = (trim := Trim(retrieval)).layers, trim.error
     trimmed = jax.jit(lambda windows: retrieval.spectra(windows, SMALL_TRUTH))(retrieval.windows)[0]
     assert retrieval.layers.kept[0] > 5
     assert retrieval.layers.kept[1] < 30
     assert 0 < np.abs(trimmed / whole - 1).max() < error <= 5e-5
+
+
+def test_the_trimmings_error_holds_in_the_corner_of_a_wide_prior_and_wherever_it_is_checked(small):
+    wide = {"logg": [3.5, 5.5], "log10_mmr_CO": [-6, -1], "T0": [1100, 1500]}
+    priors = ",".join(f"{name}={{uniform={ends}}}" for name, ends in wide.items())
+    layers = ["atmosphere.pressure_bar=[1e-10,1e2]", "atmosphere.layers=40", "atmosphere.opacity=lpf"]
+    retrieval = build(small, f"parameters={{{priors},rv=20,vsini=10,alpha=0.1,radius=1}}", *layers)
+    trim = Trim(retrieval)
+    corner, beyond = ({"logg": logg, "log10_mmr_CO": -1.05, "T0": 1300.0} for logg in (3.55, 1.5))
+    found = []
+    for layers in (retrieval.column.layers, trim.layers):
+        retrieval.layers = layers
+        spectrum = jax.jit(lambda values: retrieval.spectra(retrieval.windows, values)[0])
+        found.append(np.array([spectrum(corner), spectrum(beyond)]))
+    errors = np.abs(found[1] / found[0] - 1).max(axis=1)
+    assert 0 < errors[0] <= trim.error <= 5e-5 < errors[1]
+    trim.check([beyond])
+    assert trim.error == pytest.approx(errors[1], rel=0.1)
+    assert "trim_layers = false" in checks.trim_findings(trim.error, 5e-5)[0]
+
+
+def test_the_clear_column_of_a_patchy_sky_is_checked_too(small):
+    deck = ["atmosphere.clouds=deck", "parameters.deck_pressure=0.1", "atmosphere.pressure_bar=[1e-5,1]"]
+    cover = "parameters.cloud_cover={uniform=[0,1]}"
+    retrieval = build(small, *fixing(SMALL_TRUTH), *deck, cover, "atmosphere.opacity=lpf")
+    patchy, overcast = (emission(retrieval, {"cloud_cover": each}) for each in (0.7, 1.0))
+    (finding,) = checks.pressure_findings(patchy)
+    assert "through the clear column" in finding
+    assert checks.pressure_findings(overcast) == []
+    np.testing.assert_allclose(patchy[0].contribution.sum(axis=0), 1, rtol=1e-5)
+    assert patchy[0].contribution[-1].mean() > 0.3 > 1e-3 > overcast[0].contribution[-1].mean()
 
 
 def test_narrowing_a_prior_computes_nothing(small, monkeypatch):
@@ -166,7 +197,7 @@ def test_piling_is_flagged_only_at_bounds_that_physics_does_not_set(small):
     ("top", "total", "words"), [(1e-4, 50, []), (1e-4, 2, ["below"]), (0.5, 50, ["above"])]
 )
 def test_a_photosphere_outside_the_pressure_range_is_flagged(top, total, words):
-    findings = checks.pressure_findings([Emission(None, None, np.array([top]), np.array([total]))])
+    findings = checks.pressure_findings([Emission(None, None, np.array([[top]]), np.array([[total]]))])
     assert [finding.split()[3] for finding in findings] == words
 
 

@@ -100,3 +100,12 @@ def test_a_slab_of_depth_one(layers, two_stream):
     assert through[0] == pytest.approx(0.2194, abs=1e-3)
     if two_stream:
         assert 1 - el.TwoStream().solve(depth, dark + 1)[0] == pytest.approx(two_stream, abs=1e-3)
+
+
+def test_the_planck_flux_and_its_slope_reach_as_low_as_float32_does():
+    grid = el.Grid((12_400, 12_401), "cm-1", 2)
+    flux, slope = jax.jvp(lambda t: planck_flux(t, grid), (jnp.float32([200]),), (jnp.float32([1]),))
+    x = 1.438776877 * 12_400 / 200
+    expected = 3.741771852e-5 * 12_400**3 * np.exp(-x)
+    assert (flux.dtype, expected) == (jnp.float32, pytest.approx(1.3e-31, rel=0.02, abs=0))
+    np.testing.assert_allclose([flux[0, 0], slope[0, 0]], [expected, expected * x / 200], rtol=1e-4)

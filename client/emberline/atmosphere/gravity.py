@@ -1,13 +1,22 @@
 """A fit's gravity: from its mass and radius, or given as logg."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 
 from emberline.atmosphere.atmosphere import LEAST_GRAVITY, surface_gravity
-from emberline.parameters.matching import POSITIVE, Parameters, Values
+from emberline.parameters.matching import Parameters, Values
+from emberline.parameters.priors import uniform
+from emberline.parameters.quantity import POSITIVE, Quantity, declare
 from emberline_core.errors import EmberlineError
+
+MASS = declare("mass", "Mjup", "mass", "M", POSITIVE, uniform(0.1, 80))
+RADIUS = declare("radius", "Rjup", "radius", "R", POSITIVE, uniform(0.5, 2))
+LOGG = declare(
+    "logg", "log10(cm/s2)", "surface gravity", r"\log g", (math.log10(LEAST_GRAVITY), 9.0), uniform(3.5, 5.5)
+)
 
 
 class Gravity:
@@ -15,11 +24,9 @@ class Gravity:
         self._is_given = parameters.has("logg")
         if self._is_given and parameters.has("mass"):
             raise EmberlineError("parameters has both logg and mass, and each sets gravity. Keep one.")
-        self._own = parameters.take(
-            *(("logg", (math.log10(LEAST_GRAVITY), 9.0)) if self._is_given else ("mass", POSITIVE))
-        )
+        self._own = parameters.take(LOGG if self._is_given else MASS)
         self._has_radius = needs_radius or not self._is_given or parameters.has("radius")
-        self.radius = parameters.take("radius", POSITIVE, None if self._has_radius else math.nan)
+        self.radius = parameters.take(RADIUS if self._has_radius else replace(RADIUS, default=math.nan))
 
     def __call__(self, values: Values) -> Any:
         """cm/s2"""
@@ -35,7 +42,7 @@ class Gravity:
         )
         return low, high
 
-    def derived(self, values: Values) -> dict[str, Any]:
+    def derived(self, values: Values) -> dict[Quantity, Any]:
         if not self._is_given:
-            return {"logg": jnp.log10(self(values))}
-        return {"mass": self(values) / surface_gravity(1.0, self.radius(values))} if self._has_radius else {}
+            return {LOGG: jnp.log10(self(values))}
+        return {MASS: self(values) / surface_gravity(1.0, self.radius(values))} if self._has_radius else {}

@@ -1,6 +1,7 @@
-"""Temperature profiles. Any function from pressure (bar) to temperature (K) can stand in for one."""
+"""A profile drawn from a Gaussian process."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,51 +10,17 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from emberline.atmosphere.atmosphere import checked_gravity
-from emberline_core.constants import BAR
+from emberline.atmosphere.temperature.base import ProfileChoice
+from emberline.parameters.matching import Values
+from emberline.parameters.priors import uniform
+from emberline.parameters.quantity import POSITIVE, Quantity, declare
 from emberline_core.errors import EmberlineError
+from emberline_core.grid import Floats
 from emberline_core.precision import as_float, is_concrete
 
 _PIVOT_PRESSURES = (0.1, 1.0, 10.0)  # bar
 _REACH = 5.0  # in lengths and in their inverse: the kernel and its spectrum are 4e-6 that far out
-
-
-class PowerLaw(eqx.Module):
-    """T = T0 (P / 1 bar)^alpha."""
-
-    T0: ArrayLike
-    alpha: ArrayLike
-
-    def __call__(self, pressure: ArrayLike) -> Array:
-        return jnp.exp(jnp.log(pressure) * self.alpha) * self.T0
-
-
-class Guillot(eqx.Module):
-    """An irradiated grey atmosphere in radiative balance: Guillot 2010, A&A 520, A27, equation 29.
-
-    Args:
-        T_int: The effective temperature of the heat from within, K.
-        T_eq: The equilibrium temperature, K, with the starlight spread over the whole planet.
-        kappa_ir: The thermal opacity, cm2/g.
-        gamma: The opacity to starlight over the thermal one.
-        gravity: cm/s2.
-    """
-
-    T_int: ArrayLike
-    T_eq: ArrayLike
-    kappa_ir: ArrayLike
-    gamma: ArrayLike
-    gravity: ArrayLike
-
-    def __call__(self, pressure: ArrayLike) -> Array:
-        depth, slant = (
-            as_float(pressure) * BAR * self.kappa_ir / checked_gravity(self.gravity),
-            math.sqrt(3) * as_float(self.gamma),
-        )
-        heating = 2 / 3 + slant / 3 * jnp.exp(-slant * depth) - jnp.expm1(-slant * depth) / slant
-        return (
-            0.75 * (as_float(self.T_int) ** 4 * (2 / 3 + depth) + as_float(self.T_eq) ** 4 * heating)
-        ) ** 0.25
+_BY_LAYER = Quantity("T", "K", "temperature of each layer", "T")
 
 
 class GpProfile(eqx.Module):
@@ -143,3 +110,67 @@ def _correlation(x: ArrayLike, length: ArrayLike) -> Float[Array, "... pivot"]:
 
 def _pivot_correlation(length: ArrayLike) -> Float[Array, "pivot pivot"]:
     return _correlation(np.log10(_PIVOT_PRESSURES), length)
+
+
+class GpChoice(ProfileChoice):
+    """A Gaussian process in log pressure (Kawahara et al. 2022), which needs `temperature_range`.
+
+    As the paper prints it, its prior reaches below 0 K. Here a softplus at each end, 2 % of the range wide,
+    bends the profile into the range. It is sampled as the temperatures at 0.1, 1 and 10 bar (`T_pivots`) and
+    a Fourier series conditioned on them (`T_modes`). That is the paper's prior without its 3 K of white
+    noise, in about 20 numbers. Each layer's temperature is reported as `T[layer]`.
+    """
+
+    quantities = (
+        declare("T0", "K", "mean of the profile's prior", "T_0", POSITIVE, uniform(700, 2200)),
+        declare(
+            "T_amplitude", "K", "spread of the profile's prior", r"\sigma_T", POSITIVE, uniform(100, 1000)
+        ),
+        declare("T_length", "dex", "correlation length of the profile", r"\ell_T", POSITIVE, uniform(0.5, 3)),
+    )
+    sites = (
+        Quantity("T_pivots", "K", "temperature at 0.1, 1 and 10 bar, before the bounds", "T"),
+        Quantity("T_modes", "", "coefficients of the profile's Fourier series", "a"),
+    )
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._range, self._lengths = self.section.temperature_range, self.own[2].reach
+        if self._range is None:
+            raise EmberlineError(
+                'The "gp" temperature profile has no bounds of its own. '
+                "Set atmosphere.temperature_range, such as [200, 4000]."
+            )
+        if self._lengths[0] < 0.1 or self._lengths[1] > 10:
+            raise EmberlineError("parameters.T_length must stay from 0.1 to 10 dex. Bound its prior.")
+
+    def sample(self, values: Values) -> dict[str, Any]:
+        drawn = GpProfile.sample(
+            *(each(values) for each in self.own),
+            pressure_range=self.section.pressure_bar,
+            temperature_range=self._range,
+            length_range=self._lengths,
+        )
+        return {"T_pivots": drawn.pivots, "T_modes": drawn.modes}
+
+    def profile(self, values: Values) -> GpProfile:
+        if "T_modes" not in values:
+            raise EmberlineError(
+                'The "gp" temperature profile cannot be fixed. Use "power-law" for one spectrum, or in '
+                "Python give T_pivots and T_modes as a posterior has them."
+            )
+        period, _ = GpProfile.series(self.section.pressure_bar, self._lengths)
+        t0, amplitude, length = (each(values) for each in self.own)
+        return GpProfile(t0, amplitude, length, values["T_pivots"], values["T_modes"], self._range, period)
+
+    def bounds(self, ends: Floats, pressure: Floats) -> Floats:
+        return self.reach(pressure)
+
+    def reach(self, pressure: Floats) -> Floats:
+        return np.tile(self._range, (len(pressure), 1))
+
+    def typical(self, middle: Values, pressure: float) -> float:
+        return float(np.clip(self.own[0](middle) * pressure**0.1, *self._range))
+
+    def derived(self, values: Values, pressure: Floats) -> dict[Quantity, Any]:
+        return {_BY_LAYER: self.profile(values)(pressure)}

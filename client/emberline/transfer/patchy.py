@@ -1,0 +1,42 @@
+"""A sky that clouds only partly cover."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import equinox as eqx
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from emberline.arguments import check_kind, checked
+from emberline.atmosphere.atmosphere import Atmosphere
+from emberline.atmosphere.clouds import Particles
+from emberline.parameters.priors import uniform
+from emberline.parameters.quantity import FRACTION, declare
+
+COVER = declare(
+    "cloud_cover", "", "cloudy share of the sky", r"f_\mathrm{cloud}", FRACTION, uniform(0, 1), 1.0
+)
+
+
+def cleared(atmosphere: Atmosphere) -> Atmosphere:
+    gases = [each for each in atmosphere.constituents if not isinstance(each, Particles)]
+    return replace(atmosphere, constituents=gases)
+
+
+class Patchy(eqx.Module):
+    """A mix of two columns: the atmosphere as it is, and the same without its decks, hazes and clouds.
+
+    Args:
+        transfer: A way to solve one column, such as `Scattering()` or a `Transit`.
+        cover: The cloudy share, from 0 to 1.
+    """
+
+    transfer: Callable[[Atmosphere], Array]
+    cover: ArrayLike
+
+    def __check_init__(self) -> None:
+        check_kind("transfer", self.transfer, Callable, "one such as `Scattering()`")
+
+    def __call__(self, atmosphere: Atmosphere) -> Float[Array, " wavenumber"]:
+        cloudy, clear = self.transfer(atmosphere), self.transfer(cleared(atmosphere))
+        return clear + checked("cloud cover", self.cover, 0, 1).astype(clear.dtype) * (cloudy - clear)
