@@ -9,6 +9,8 @@ PROFILES = {
     "guillot": "temperature.guillot:GuillotChoice",
     "spline": "temperature.knots:SplineChoice",
     "table": "temperature.knots:TableChoice",
+    "madhusudhan-seager": "temperature.madhusudhan:MadhusudhanSeagerChoice",
+    "gradient": "temperature.gradient:GradientChoice",
 }
 CLOUDS = {
     "deck": "clouds:GreyDeck",
