@@ -14,9 +14,8 @@ from emberline_core.grid import Floats
 
 _DRAWS = 1000
 _BATCH = 256
-_MOST_BATCHES = 10
-_ESS = 800
-_LEAST_SHARE = 0.12  # of the proposals that must count for weighting to go on
+_BATCHES = 4
+_LEAST_SHARE = 0.25  # of the proposals that must count for weighting to go on
 _LARGEST_WEIGHT = 0.02
 _FREEDOM = 6  # degrees, beside one for each parameter: the proposal's tails are heavier than the Gaussian's
 _END = 1.645  # standard deviations to the 5 and 95 % points
@@ -49,7 +48,7 @@ def draws_near(target: Target, peak: Peak, seed: int, side_by_side: Map) -> tupl
     wrong = np.zeros(target.size, bool)
     if draws is None:
         lone = {index: profile for index, profile in profiles.items() if is_lone[index]}
-        draws = random.permutation(_Proposal(peak, lone, np.inf, random).draw(4 * _BATCH)[0])[:_DRAWS]
+        draws = random.permutation(_Proposal(peak, lone, np.inf, random).draw(_BATCHES * _BATCH)[0])[:_DRAWS]
         wrong = np.where(is_lone, outside(_MENDABLE), outside(_SOUND))
         wrong |= np.abs(_shift(target, peak, side_by_side)) > _LARGEST_SHIFT
     if not wrong.any():
@@ -89,7 +88,7 @@ def _resample(
 ) -> Floats | None:
     """Importance resampling. None if a few draws would carry the weight."""
     positions, log_weights = np.empty((0, target.size)), np.empty(0)
-    for _ in range(_MOST_BATCHES):
+    for _ in range(_BATCHES):
         new, density = proposal.draw(_BATCH)
         energies = np.array([energy for energy, _ in side_by_side(target, new)])
         positions = np.concatenate([positions, new])
@@ -97,11 +96,8 @@ def _resample(
         if not np.isfinite(log_weights).any():
             return None
         weights = softmax(log_weights)
-        effective = 1 / np.sum(weights**2)
-        if effective < _LEAST_SHARE * len(weights):
+        if 1 / np.sum(weights**2) < _LEAST_SHARE * len(weights):
             return None
-        if effective >= _ESS:
-            break
     if weights.max() > _LARGEST_WEIGHT:
         return None
     evenly = (np.arange(_DRAWS) + random.random()) / _DRAWS
