@@ -92,7 +92,7 @@ class FluxSection(Record):
 
 
 class NoiseSection(Record):
-    model: Literal["jitter", "gp-rbf"] = "jitter"
+    model: Literal["jitter", "gp-rbf", "gp-matern32"] = "jitter"
     per_order: bool = True
 
 

@@ -6,16 +6,20 @@ recurrence). Shapes must be static, so the block size comes from a ladder that e
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
 
+from emberline.observation.covariance import Columns, Kernel, Solved, padded
 from emberline_core.grid import Floats
 from emberline_core.precision import FULL, SplitFloat
 
@@ -25,79 +29,59 @@ _SMALLEST_BLOCK = 48
 _dot = partial(jnp.matmul, precision=FULL)
 
 
-class Solved(NamedTuple):
-    """For a covariance C and some columns Y. Slopes are with respect to the variance and the length."""
+class BandedRbf(Kernel):
+    """The correlation exp(-distance^2 / 2 length^2). A length well beyond its `max_length` gives NaN."""
 
-    gram: Float[Array, "column column"]  # Y' C^-1 Y
-    log_determinant: Array
-    solution: Float[Array, "pixel column"]  # C^-1 Y
-    inverse_diagonal: Float[Array, " pixel"]
-    gram_slopes: Float[Array, "2 column column"]
-    log_determinant_slopes: Float[Array, " 2"]
+    _coordinate: SplitFloat
+    _real: Bool[Array, "order pixel"]  # not padding
+    _longest: Float[Array, "order rung"]  # the longest length that each block size serves
+    _sizes: tuple[int, ...] = eqx.field(static=True)
 
-
-class BandedRbf(eqx.Module):
-    """C = variance x exp(-distance^2 / 2 length^2) + diag(diagonal), at fixed coordinates."""
-
-    _coordinate: SplitFloat  # ascending
-    _order: Int[Array, " pixel"]
-    _rank: Int[Array, " pixel"]
-    _ladder: tuple[tuple[int, float], ...] = eqx.field(static=True)  # block size, longest length it serves
-
-    def __init__(self, coordinate: Floats, max_length: float) -> None:
-        order = np.argsort(coordinate)
-        ascending = coordinate[order]
-        self._coordinate = SplitFloat.of(ascending)
-        self._order, self._rank = jnp.asarray(order, jnp.int32), jnp.asarray(np.argsort(order), jnp.int32)
-        ladder: list[tuple[int, float]] = []
-        size = _SMALLEST_BLOCK
-        while not ladder or ladder[-1][1] < max_length:
-            if 2 * size >= len(order):
-                ladder.append((len(order), math.inf))
-            else:
-                ladder.append((size, float(np.min(ascending[size + 1 :] - ascending[: -size - 1])) / _BAND))
+    def __init__(self, coordinates: Sequence[Floats], max_length: ArrayLike) -> None:
+        self._coordinate = SplitFloat.of(padded(coordinates))
+        self._real = jnp.asarray(padded([np.ones(len(each), bool) for each in coordinates], 0))
+        pixels, size = self._real.shape[1], _SMALLEST_BLOCK
+        ladder: dict[int, Floats] = {}
+        while not ladder or np.any(ladder[max(ladder)] < max_length):
+            size = pixels if 2 * size >= pixels else size
+            widths = [np.min(each[size + 1 :] - each[: -size - 1], initial=np.inf) for each in coordinates]
+            ladder[size] = np.array(widths) / _BAND
             size *= 2 if size == _SMALLEST_BLOCK else 3  # each rung takes seconds to compile
-        self._ladder = tuple(ladder)
-
-    def gram(self, columns: Array, diagonal: Array, variance: Array, length: Array) -> tuple[Array, Array]:
-        """Y' C^-1 Y and ln det C, differentiable in all four arguments."""
-        return _gram(self, columns, diagonal, variance, length)
+        self._sizes, self._longest = tuple(ladder), jnp.asarray(np.column_stack(list(ladder.values())))
 
     @jax.jit
-    def solve(self, columns: Array, diagonal: Array, variance: Array, length: Array) -> Solved:
-        sizes, longest = zip(*self._ladder, strict=True)
-        rung = jnp.sum(jnp.abs(length) > np.array(longest[:-1]), dtype=jnp.int32)
-        variance = jnp.where(jnp.abs(length) <= longest[-1], variance, jnp.nan)
-        solved = lax.switch(
-            rung,
-            [partial(_solve, size) for size in sizes],
-            *(self._coordinate, columns[self._order], diagonal[self._order], variance, length),
-        )
-        return solved._replace(
-            solution=solved.solution[self._rank], inverse_diagonal=solved.inverse_diagonal[self._rank]
+    def solve(self, columns: Columns, diagonal: Array, variance: Array, length: Array) -> Solved:
+        rung = _highest_in_batch(jnp.sum(jnp.abs(length)[:, None] > self._longest[:, :-1], 1, jnp.int32))
+        variance = jnp.where(jnp.abs(length) <= self._longest[:, -1], variance, jnp.nan)
+        branches = [partial(_solve, size) for size in self._sizes]
+        # One order after another, so that each pays only for its own block size.
+        return lax.map(
+            lambda order: lax.switch(order[0], branches, *order[1:]),
+            (rung, self._coordinate, self._real, columns.mT, diagonal, variance, length),
         )
 
 
-@jax.custom_jvp
-def _gram(kernel: BandedRbf, columns: Array, diagonal: Array, variance: Array, length: Array) -> Any:
-    return kernel.solve(columns, diagonal, variance, length)[:2]
+@custom_vmap
+def _highest_in_batch(rung: Array) -> Array:
+    """Under `vmap`, the one rung that serves every member. A switch on several would run all its branches."""
+    return rung
 
 
-@_gram.defjvp
-def _gram_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    solved = BandedRbf.solve(*primals)
-    _, d_columns, d_diagonal, d_variance, d_length = tangents
-    cross = _dot(solved.solution.T, d_columns)
-    d_gram = cross + cross.T - _dot(solved.solution.T * d_diagonal, solved.solution)
-    d_gram += solved.gram_slopes[0] * d_variance + solved.gram_slopes[1] * d_length
-    d_log_determinant = _dot(solved.inverse_diagonal, d_diagonal)
-    d_log_determinant += _dot(solved.log_determinant_slopes, jnp.stack([d_variance, d_length]))
-    return solved[:2], (d_gram, d_log_determinant)
+@_highest_in_batch.def_vmap
+def _(_size: int, _is_batched: Sequence[bool], rung: Array) -> tuple[Array, bool]:
+    return _highest_in_batch(jnp.max(rung, axis=0)), False
 
 
 def _solve(
-    size: int, coordinate: SplitFloat, columns: Array, diagonal: Array, variance: Array, length: Array
+    size: int,
+    coordinate: SplitFloat,
+    is_real: Array,
+    columns: Float[Array, "pixel column"],
+    diagonal: Array,
+    variance: Array,
+    length: Array,
 ) -> Solved:
+    """For one order."""
     pixels, dtype = len(columns), columns.dtype
     blocks = math.ceil(pixels / size)
 
@@ -106,7 +90,7 @@ def _solve(
         padding = [(0, (blocks + 1) * size - pixels)] + [(0, 0)] * (array.ndim - 1)
         return jnp.pad(array, padding, constant_values=fill).reshape(blocks + 1, size, *array.shape[1:])
 
-    place, real = jax.tree.map(in_blocks, coordinate), in_blocks(jnp.ones(pixels, dtype))
+    place, real = jax.tree.map(in_blocks, coordinate), in_blocks(is_real.astype(dtype))
 
     def kernel(rows: slice) -> tuple[Array, Array]:
         """Its blocks at unit variance, and their derivative with respect to the length."""
@@ -154,7 +138,7 @@ def _solve(
     return Solved(
         gram=jnp.einsum("bic,bid->cd", white, white, precision=FULL),
         log_determinant=-2 * jnp.sum(jnp.log(jnp.diagonal(whitener, axis1=1, axis2=2))),
-        solution=solution.reshape(blocks * size, -1)[:pixels],
+        solution=solution.reshape(blocks * size, -1)[:pixels].T,
         inverse_diagonal=jnp.diagonal(inverse, axis1=1, axis2=2).ravel()[:pixels],
         gram_slopes=jnp.stack([by_variance[0], variance * by_length[0]]),
         log_determinant_slopes=jnp.stack([by_variance[1], variance * by_length[1]]),
