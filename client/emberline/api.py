@@ -4,6 +4,7 @@ from emberline.atmosphere.atmosphere import Absorber, Atmosphere, Collisions, su
 from emberline.atmosphere.clouds import Cloud, GreyDeck, Haze
 from emberline.atmosphere.continua import HMinus, Rayleigh
 from emberline.atmosphere.layers import Layers
+from emberline.atmosphere.levels import Levels
 from emberline.atmosphere.line_pairs import line_pairs
 from emberline.atmosphere.mixture import Mixture
 from emberline.atmosphere.spline import Spline
@@ -24,6 +25,7 @@ from emberline.service.connection import Service, connect
 from emberline.spectra import Order, read_spectrum
 from emberline.transfer.emission import NStream, TwoStream
 from emberline.transfer.patchy import Patchy
+from emberline.transfer.quadrature import Quadrature
 from emberline.transfer.scattering import Scattering
 from emberline.transfer.transit import Transit
 from emberline_core.cia import Cia
@@ -62,6 +64,7 @@ __all__ = [  # noqa: RUF022
     "line_pairs",
     # atmosphere
     "Layers",
+    "Levels",
     "PowerLaw",
     "Guillot",
     "Spline",
@@ -77,6 +80,7 @@ __all__ = [  # noqa: RUF022
     "Mixture",
     "Atmosphere",
     # transfer
+    "Quadrature",
     "NStream",
     "TwoStream",
     "Scattering",

@@ -32,6 +32,7 @@ from emberline_core.opacity.line_shapes import doppler_ratio
 from emberline_core.precision import FULL, as_float
 
 LEAST_GRAVITY = 10.0  # cm/s2; any less is more likely a logarithm
+LEEWAY = 0.03  # the most, in ln T, by which a level near a kink departs from the profile
 _TYPICAL_TEMPERATURE = 1500.0  # K
 _BY_LAYER = "For one temperature a layer, use `Spline(layers.pressure, values)`"
 
@@ -176,7 +177,7 @@ class Atmosphere(eqx.Module):
     dtype: DTypeLike = eqx.field(static=True, default=float, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_kind("layers", self.layers, Layers, "a `Layers`")
+        check_kind("layers", self.layers, Layers, "a `Layers` or `Levels`")
         check_kind("temperature", self.temperature, Callable, f"a function of pressure. {_BY_LAYER}")
         check_kind("list of constituents", self.constituents, Sequence, "a list")
         for each in self.constituents:
@@ -214,7 +215,7 @@ class Atmosphere(eqx.Module):
 
     @property
     def layer_temperature(self) -> Float[Array, " layer"]:
-        return self.temperature_at(self.layers.pressure)
+        return self.layers.sample(partial(self.temperature_at, dtype=float), LEEWAY).astype(self.dtype)
 
     @property
     def column_mass(self) -> Float[Array, " layer"]:
@@ -236,10 +237,10 @@ class Atmosphere(eqx.Module):
         )
         return jnp.divide(carbon, oxygen)
 
-    def temperature_at(self, pressure: ArrayLike) -> Array:
-        """The profile at these pressures, in the atmosphere's precision."""
+    def temperature_at(self, pressure: ArrayLike, dtype: DTypeLike | None = None) -> Array:
+        """The profile at these pressures, by default in the atmosphere's precision."""
         pressure = jnp.asarray(pressure)
-        kelvin = jnp.asarray(self.temperature(pressure), self.dtype)
+        kelvin = jnp.asarray(self.temperature(pressure), self.dtype if dtype is None else dtype)
         if kelvin.shape not in ((), (1,), pressure.shape):
             raise EmberlineError(
                 f"The profile gave {kelvin.size} values for {pressure.size} pressures. {_BY_LAYER}."

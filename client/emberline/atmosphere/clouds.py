@@ -1,6 +1,6 @@
 """Clouds and hazes."""
 
-from collections.abc import Callable
+from abc import abstractmethod
 from typing import ClassVar
 
 import equinox as eqx
@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from emberline.arguments import checked
 from emberline.atmosphere.atmosphere import Atmosphere, Constituent
-from emberline.atmosphere.layers import Layers
 from emberline.parameters.priors import log_uniform, uniform
 from emberline.parameters.quantity import ANY, FRACTION, NOT_NEGATIVE, POSITIVE, Quantity, declare
 from emberline_core.precision import as_float
@@ -21,12 +20,8 @@ _BASE_SHARPNESS = 8.0  # a cloud's base is rounded over about 1/8 in ln P, which
 _OPAQUE = 1e6
 
 
-def _per_layer(
-    above: Callable[[Array], Array], layers: Layers, pressure: ArrayLike
-) -> Float[Array, "layer 1"]:
-    """From the optical depth above each ln(P / pressure). The first layer takes all that lies higher."""
-    cumulative = above(jnp.log(layers.boundaries[1:]) - jnp.log(checked("cloud's pressure", pressure, 1e-30)))
-    return jnp.maximum(jnp.diff(cumulative, prepend=0), 0)[:, None]
+def _logarithm(pressure: ArrayLike) -> Array:
+    return jnp.log(checked("cloud's pressure", pressure, 1e-30))
 
 
 def _colour(atmosphere: Atmosphere, slope: ArrayLike) -> Float[Array, " wavenumber"]:
@@ -43,6 +38,32 @@ class Particles(Constituent):
 
     _quantities: ClassVar[tuple[Quantity, ...]] = ()
     _optional: ClassVar[tuple[Quantity, ...]] = ()
+
+
+class Sharp(Particles):
+    """Particles that change too fast with height to be interpolated between `Levels`.
+
+    Their optical depth is a profile times a colour, and a quadrature puts `extra_nodes` round its `focus`.
+    """
+
+    extra_nodes: ClassVar[int]
+
+    @abstractmethod
+    def above(self, log_pressure: Array) -> Array:
+        """The optical depth at 1 um above each ln(P / bar)."""
+
+    @abstractmethod
+    def focus(self) -> tuple[Array, float]:
+        """The middle and the half-width, in ln(P / bar), of where the profile is steep and can be seen."""
+
+    def colour(self, atmosphere: Atmosphere) -> Array:
+        """The optical depth at each wavenumber, over that at 1 um."""
+        return jnp.ones(1, atmosphere.dtype)
+
+    def optical_depth(self, atmosphere: Atmosphere) -> Array:
+        """The first layer takes all that lies higher."""
+        depth = jnp.diff(self.above(jnp.log(atmosphere.layers.boundaries[1:])), prepend=0)
+        return jnp.maximum(depth, 0).astype(atmosphere.dtype)[:, None] * self.colour(atmosphere)
 
 
 def _slope(kind: str, default: float) -> Quantity:
@@ -76,7 +97,7 @@ class _Scatterer(Particles):
         return checked("albedo", self.albedo, 0, 1), checked("asymmetry", self.asymmetry, -1, 1)
 
 
-class GreyDeck(Particles):
+class GreyDeck(Sharp):
     """A cloud that absorbs all colours alike, with the optical depth (P / pressure)^steepness above P.
 
     Args:
@@ -87,6 +108,7 @@ class GreyDeck(Particles):
     pressure: ArrayLike
     steepness: float = eqx.field(static=True, default=4.0)
 
+    extra_nodes = 14
     _quantities = (
         declare(
             "deck_pressure",
@@ -98,11 +120,12 @@ class GreyDeck(Particles):
         ),
     )
 
-    def optical_depth(self, atmosphere: Atmosphere) -> Float[Array, "layer 1"]:
-        def above(height: Array) -> Array:
-            return jnp.exp(jnp.minimum(self.steepness * height, np.log(_OPAQUE)))
+    def above(self, log_pressure: Array) -> Array:
+        height = log_pressure - _logarithm(self.pressure)
+        return jnp.exp(jnp.minimum(self.steepness * height, np.log(_OPAQUE)))
 
-        return _per_layer(above, atmosphere.layers, self.pressure).astype(atmosphere.dtype)
+    def focus(self) -> tuple[Array, float]:
+        return _logarithm(self.pressure), 5 / max(self.steepness, 1)
 
 
 class Haze(_Scatterer):
@@ -136,7 +159,7 @@ class Haze(_Scatterer):
         return depth.astype(atmosphere.dtype)[:, None] * _colour(atmosphere, self.slope)
 
 
-class Cloud(_Scatterer):
+class Cloud(_Scatterer, Sharp):
     """A cloud that thins upward from its base, with a mass fraction proportional to P^settling.
 
     That is the profile of Ackerman & Marley (2001, ApJ 556, 872) for a mixing length of one scale height.
@@ -155,6 +178,7 @@ class Cloud(_Scatterer):
     settling: ArrayLike
     slope: ArrayLike = 0.0
 
+    extra_nodes = 24
     _quantities = (
         declare(
             "cloud_base",
@@ -184,11 +208,13 @@ class Cloud(_Scatterer):
     )
     _optional = _scattering("cloud")
 
-    def optical_depth(self, atmosphere: Atmosphere) -> Float[Array, "layer wavenumber"]:
+    def above(self, log_pressure: Array) -> Array:
         power = checked("cloud's settling", self.settling, 0) + 1
+        height = jax.nn.softplus(_BASE_SHARPNESS * (_logarithm(self.base) - log_pressure)) / _BASE_SHARPNESS
+        return checked("cloud's depth", self.depth, 0) * jnp.exp(-power * height)
 
-        def above(height: Array) -> Array:
-            return jnp.exp(-power / _BASE_SHARPNESS * jax.nn.softplus(-_BASE_SHARPNESS * height))
+    def focus(self) -> tuple[Array, float]:
+        return _logarithm(self.base) - 0.25, 0.7
 
-        depth = checked("cloud's depth", self.depth, 0) * _per_layer(above, atmosphere.layers, self.base)
-        return depth.astype(atmosphere.dtype) * _colour(atmosphere, self.slope)
+    def colour(self, atmosphere: Atmosphere) -> Array:
+        return _colour(atmosphere, self.slope)

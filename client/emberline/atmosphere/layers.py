@@ -1,7 +1,8 @@
 """The pressure layers of an atmosphere."""
 
 import copy
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
@@ -68,3 +69,7 @@ class Layers(eqx.Module):
     def thickness(self) -> Floats:
         """The weight of each layer's gas, as a pressure difference in bar."""
         return np.diff(self.boundaries[1:], prepend=self._all_boundaries()[0])
+
+    def sample(self, profile: Callable[[Any], Any], leeway: float = 1.0) -> Any:
+        """Each layer's value of a function of pressure. `leeway` is for `Levels`."""
+        return profile(self.pressure)

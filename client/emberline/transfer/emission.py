@@ -52,6 +52,11 @@ class Transfer(eqx.Module):
         flux, pull_back = jax.vjp(partial(self._emit, atmosphere), source)
         return pull_back(1 / flux)[0] * source
 
+    def end_depths(self, atmosphere: Atmosphere) -> Float[Array, "2 wavenumber"]:
+        """The optical depth of the first layer, and of the whole column."""
+        depth = atmosphere.optical_depth()
+        return jnp.stack([depth[0], jnp.sum(depth, axis=0)])
+
     def source(self, atmosphere: Atmosphere) -> Source:
         """pi B at the levels."""
         return planck_flux(atmosphere.temperature_at(self.levels(atmosphere.layers)), atmosphere.grid)

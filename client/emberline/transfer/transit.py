@@ -1,5 +1,7 @@
 """The share of a star's light that a planet blocks."""
 
+from functools import cache
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,10 @@ from jaxtyping import Array, Float
 from emberline.arguments import checked
 from emberline.atmosphere.atmosphere import Atmosphere, checked_gravity
 from emberline.atmosphere.layers import Layers
+from emberline.atmosphere.levels import STENCIL, Levels, gauss_points, interpolation
 from emberline.parameters.priors import uniform
 from emberline.parameters.quantity import POSITIVE, declare
+from emberline.transfer.nodes import Nodes, spread
 from emberline_core.constants import ATOMIC_MASS, BOLTZMANN, JUPITER_RADIUS, SOLAR_RADIUS
 from emberline_core.elementary import complement
 from emberline_core.errors import EmberlineError
@@ -28,7 +32,8 @@ class Transit(eqx.Module):
     """Straight rays through spherical shells in hydrostatic balance, with gravity falling as 1/r^2.
 
     The atmosphere's `gravity` is that at `radius`. Scattered light counts as lost, and the planet is opaque
-    below the last layer. A gas too hot or light to be bound gives an error, or NaN under `jit`.
+    below the last layer. A gas too hot or light to be bound gives an error, or NaN under `jit`. On `Levels`,
+    the integrals along each ray and over the rays are of high order.
 
     Args:
         radius: The planet's at `reference_pressure`, in Jupiter radii.
@@ -42,11 +47,12 @@ class Transit(eqx.Module):
 
     def __call__(self, atmosphere: Atmosphere) -> Float[Array, " wavenumber"]:
         """The transit depth, (effective radius / star's radius)^2."""
-        heights = self.heights(atmosphere)
-        depth = self.chord_depth(atmosphere)
-        blocked = jnp.dot(
-            _ring_areas(heights).astype(depth.dtype), complement(depth, jnp.exp(-depth)), precision=FULL
-        )
+        if isinstance(atmosphere.layers, Levels):
+            heights, areas, depth = self._rays(atmosphere)
+        else:
+            heights, depth = self.heights(atmosphere), self.chord_depth(atmosphere)
+            areas = _ring_areas(heights)
+        blocked = jnp.dot(areas.astype(depth.dtype), complement(depth, jnp.exp(-depth)), precision=FULL)
         ratio = (
             JUPITER_RADIUS
             / SOLAR_RADIUS
@@ -55,27 +61,46 @@ class Transit(eqx.Module):
         )
         return ratio**2 * ((1 + heights[-1]) ** 2 + blocked.astype(heights.dtype))
 
-    def heights(self, atmosphere: Atmosphere) -> Float[Array, " boundary"]:
-        """Of the layers' boundaries above `radius`, in units of it."""
-        edges = np.log(atmosphere.layers.boundaries)
-        if not edges[0] - 1e-9 <= np.log(self.reference_pressure) <= edges[-1] + 1e-9:
+    def _rays(self, atmosphere: Atmosphere) -> tuple[Array, Array, Array]:
+        """For a ray that grazes each node: its height, the area of its ring, and its optical depth."""
+        nodes, scale = Nodes(atmosphere), self._scale_heights(atmosphere)
+        climbed = nodes.integral_to(self.reference_pressure) - nodes.integrals()
+        heights = _heights(jnp.dot(climbed, scale, precision=FULL))
+        radii, least = 1 + heights, jnp.min(scale) * nodes.step / 2  # in case the polynomials ring
+        fall = jnp.maximum(jnp.dot(nodes.slopes(), scale, precision=FULL), least) * radii**2
+
+        # The path is 2 r dr / sqrt(r^2 - b^2). The rule holds the singular part, and this is the smooth rest.
+        apart = np.arange(nodes.count)[:, None] - np.arange(nodes.count)
+        rise = jnp.where(apart == 0, fall, (heights - heights[:, None]) / np.where(apart == 0, 1, apart))
+        rise = jnp.maximum(rise, jnp.min(least * radii**2))
+        slant = _grazing_rule(nodes.count) * 2 * radii**3 / jnp.sqrt(rise * (radii + radii[:, None]))
+        clouds = [
+            (jnp.dot(slant, nodes.profile(each)[0], precision=FULL), each.colour(atmosphere))
+            for each in nodes.sharp
+        ]
+        matrix = jnp.dot(slant, nodes.to_density, precision=FULL)
+        depth = spread(matrix, atmosphere.optical_depth(nodes.smooth), clouds)
+        return heights, 2 * nodes.weights * radii * fall, depth
+
+    def _scale_heights(self, atmosphere: Atmosphere) -> Float[Array, " layer"]:
+        """At the gravity of `radius`, in units of it."""
+        low, high = atmosphere.layers.boundaries[[0, -1]]
+        if not low * (1 - 1e-9) <= self.reference_pressure <= high * (1 + 1e-9):
             raise EmberlineError(
                 f"The reference pressure, {self.reference_pressure:g} bar, lies outside the layers "
-                f"({np.exp(edges[0]):g} to {np.exp(edges[-1]):g} bar). Choose one inside them."
+                f"({low:g} to {high:g} bar). Choose one inside them."
             )
+        energy = BOLTZMANN / ATOMIC_MASS * atmosphere.layer_temperature.astype(float)
+        return energy / atmosphere.weight / checked_gravity(atmosphere.gravity) / JUPITER_RADIUS / self.radius
+
+    def heights(self, atmosphere: Atmosphere) -> Float[Array, " boundary"]:
+        """Of the layers' boundaries above `radius`, in units of it."""
+        scale, edges = self._scale_heights(atmosphere), np.log(atmosphere.layers.boundaries)
         # How much of each layer, in ln P, lies between the reference and each boundary.
         climbed = np.clip(np.log(self.reference_pressure), edges[:-1], edges[1:]) - np.clip(
             edges[:, None], edges[:-1], edges[1:]
         )
-        energy = BOLTZMANN / ATOMIC_MASS * atmosphere.layer_temperature.astype(float)
-        scale_height = energy / atmosphere.weight / checked_gravity(atmosphere.gravity)
-        potential = jnp.dot(climbed, scale_height / JUPITER_RADIUS / self.radius, precision=FULL)
-        if is_concrete(potential) and potential[0] >= 1:
-            raise EmberlineError(
-                "The top of this atmosphere is not bound: the gas is too hot or too light for the gravity. "
-                "Raise the lowest pressure."
-            )
-        return jnp.where(potential[0] < 1, potential / (1 - potential), jnp.nan)
+        return _heights(jnp.dot(climbed, scale, precision=FULL))
 
     def chord_depth(self, atmosphere: Atmosphere) -> Float[Array, "layer wavenumber"]:
         """The optical depth along the ray that grazes each layer."""
@@ -91,6 +116,10 @@ class Transit(eqx.Module):
         depth = atmosphere.optical_depth()
         return jnp.dot((slant * weaker_gravity).astype(depth.dtype), depth, precision=FULL)
 
+    def end_depths(self, atmosphere: Atmosphere) -> Float[Array, "2 wavenumber"]:
+        """The optical depth along the first ray, and along the last."""
+        return self.chord_depth(atmosphere)[np.array([0, -1])]
+
     def levels(self, layers: Layers) -> Floats:
         """The pressures, bar, that `contribution` refers to."""
         return layers.pressure
@@ -100,6 +129,28 @@ class Transit(eqx.Module):
         depth = self.chord_depth(atmosphere)
         response = _ring_areas(self.heights(atmosphere))[:, None] * depth * jnp.exp(-depth)
         return response / jnp.maximum(response.sum(axis=0), 1e-30)
+
+
+def _heights(potential: Array) -> Array:
+    """From the height that constant gravity would give."""
+    if is_concrete(potential) and potential[0] >= 1:
+        raise EmberlineError(
+            "The top of this atmosphere is not bound: the gas is too hot or too light for the gravity. "
+            "Raise the lowest pressure."
+        )
+    return jnp.where(potential[0] < 1, potential / (1 - potential), jnp.nan)
+
+
+@cache
+def _grazing_rule(count: int) -> Floats:
+    """Row i integrates f(u) / sqrt(i - u) from 0 to i, given f at 0, 1, ... count - 1."""
+    positions, shares = gauss_points(count, STENCIL)
+    gaps = np.arange(count)[:, None, None] - positions
+    kernel = np.where(gaps > 1, shares / np.sqrt(np.abs(gaps)), 0)
+    rule = np.tensordot(kernel, interpolation(positions, count), 2)
+    # In the last interval, u = i - s^2 takes the singularity away.
+    rule[1:] += 2 * shares @ interpolation(np.arange(1, count)[:, None] - positions[0] ** 2, count)
+    return rule
 
 
 def _tangents(heights: Array) -> Array:

@@ -1,0 +1,65 @@
+"""How a fit divides its atmosphere in pressure, and the transfer that goes with that."""
+
+import math
+from typing import Any
+
+from emberline.atmosphere.atmosphere import LEEWAY
+from emberline.atmosphere.layers import Layers
+from emberline.atmosphere.levels import PER_DEX, Levels
+from emberline.config.schema import Config
+from emberline.transfer.emission import NStream, Transfer, TwoStream
+from emberline.transfer.quadrature import Quadrature
+from emberline.transfer.scattering import Scattering
+from emberline.transfer.transit import Transit
+from emberline_core.grid import Floats
+
+KINKED_PER_DEX = 10
+
+
+class Vertical:
+    """`Levels`, unless the config asks for layers or for the two-stream transfer.
+
+    Args:
+        config: The fit's.
+        refinement: Multiplies the levels or the layers, but not those of two-stream, which does not converge.
+
+    Attributes:
+        layers: What the atmosphere is built on, and whose `pressure` the tables must hold.
+    """
+
+    def __init__(self, config: Config, refinement: int = 1) -> None:
+        self._section = section = config.atmosphere
+        self.layers: Layers
+        if section.transfer == "two-stream":
+            self.layers = Layers(section.pressure_bar, section.layers, section.layer_pressure)
+        elif {"layers", "layer_pressure"} & section.model_fields_set:
+            self.layers = Layers(section.pressure_bar, refinement * section.layers, section.layer_pressure)
+        else:
+            per_dex = KINKED_PER_DEX if _has_kinks(config) else PER_DEX
+            self.layers = Levels(section.pressure_bar, refinement * per_dex)
+
+    def emission(self) -> Quadrature | Transfer:
+        section = self._section
+        if isinstance(self.layers, Levels):
+            return Quadrature()
+        if section.transfer == "two-stream":
+            return TwoStream()
+        return Scattering(section.angles) if section.transfer == "scattering" else NStream(section.angles)
+
+    def transit(self, radius: Any, star_radius: Any) -> Transit:
+        return Transit(radius, star_radius, self._section.reference_pressure_bar)
+
+    def widened(self, reach: Floats) -> Floats:
+        """From the profile's (pressure, 2) reach, that of the temperatures at which opacities are taken."""
+        return reach * [math.exp(-LEEWAY), math.exp(LEEWAY)] if isinstance(self.layers, Levels) else reach
+
+
+def _has_kinks(config: Config) -> bool:
+    """Whether the slope of the temperature or of a mixing ratio can jump inside the range."""
+    section = config.atmosphere
+    knots = [knot for each in config.absorbers.values() for knot in each.knots_bar or ()]
+    if section.temperature == "spline" and (own := section.temperature_knots_bar):
+        knots += own[0], own[-1]
+    low, high = section.pressure_bar
+    is_inside = any(1.001 * low < knot < 0.999 * high for knot in knots)
+    return is_inside or section.temperature in ("table", "madhusudhan-seager")
