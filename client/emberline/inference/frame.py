@@ -1,9 +1,9 @@
-"""The coordinates in which NUTS moves: ones in which the posterior is close to a unit Gaussian.
+"""The coordinates in which the chains move: ones in which the posterior is close to a unit Gaussian.
 
-Degeneracies between temperature, radius and mixing ratios are thin and curved, and no matrix straightens a
-curve. So each parameter in turn, from the least constrained to the most, has a cubic function of the earlier
-ones taken from it, and a matrix whitens what is left. That shear keeps volume, so it needs no Jacobian, and a
-poor one costs only time.
+Three maps lead from those white coordinates to NumPyro's. A matrix mixes them. A monotone spline stretches
+each that is skewed by itself, as an upper limit is. Then a shear adds to each parameter a cubic function of
+those less constrained than it, since degeneracies between temperature, radius and mixing ratios are thin and
+curved. All three are exact changes of variable, so a poor frame costs only time.
 """
 
 from functools import partial
@@ -17,116 +17,90 @@ from jaxtyping import Array
 from emberline_core.grid import Floats
 from emberline_core.precision import FULL
 
-_ANCHORS = 400  # warm-up draws that the cubics are fitted to
-_FEWEST = 150
-_PENALTIES = 10.0 ** np.arange(-4, 3.1)
-_FOLDS = 4
-_LINEAR = 1000.0  # how much less the linear terms are penalised
-_WORTHWHILE = 0.85  # a cubic must leave under this share of the variance that a line does, on unseen draws
+LANDMARKS = 400  # warm-up draws that the cubics are fitted to
+_REACH, _CELL = 4.0, 1 / 16
+KNOTS = np.arange(-_REACH - _CELL, _REACH + 1.5 * _CELL, _CELL)
 
 _dot = partial(jnp.dot, precision=FULL)
 
 
 class Frame(NamedTuple):
-    """Shapes never change, so a new frame compiles nothing. A cubic is a kernel sum over the anchors."""
+    """Shapes never change, so a new frame compiles nothing. A cubic is a kernel sum over the landmarks."""
 
-    scale: Any  # (size, size), from white coordinates to straightened ones
+    centre: Any  # (size,)
+    scale: Any  # (size, size)
+    quantiles: Any  # (size, knot): control points of each B-spline; zero where there is none
     order: Any  # (size,)
     squash: Any  # (4, size): the centre and width inside a tanh, and the mean and spread outside it
+    slopes: Any  # (2, size, size): of each parameter on the earlier ones, and on their features
     relevance: Any  # (size, size): of each feature to each parameter; zero unless it comes earlier
-    anchors: Any  # (anchor, size) features
-    weights: Any  # (size, anchor)
+    landmarks: Any  # (landmark, size) features
+    weights: Any  # (size, landmark)
 
     @classmethod
-    def linear(cls, scale: Floats) -> "Frame":
+    def linear(cls, centre: Floats, scale: Floats) -> "Frame":
         size = len(scale)
-        nothing = np.zeros((size, size)), np.zeros((_ANCHORS, size)), np.zeros((size, _ANCHORS))
-        return cls(scale, np.arange(size, dtype=np.int32), np.ones((4, size)), *nothing)
+        return cls(
+            centre=centre,
+            scale=scale,
+            quantiles=np.zeros((size, len(KNOTS))),
+            order=np.arange(size, dtype=np.int32),
+            squash=np.outer([0.0, 1, 0, 1], np.ones(size)),
+            slopes=np.zeros((2, size, size)),
+            relevance=np.zeros((size, size)),
+            landmarks=np.zeros((LANDMARKS, size)),
+            weights=np.zeros((size, LANDMARKS)),
+        )
 
-    def _features(self, position: Any, xp: Any = jnp) -> Any:
+    @property
+    def is_stretched(self) -> Any:
+        return self.quantiles[:, -1] > self.quantiles[:, 0]
+
+    def place(self, white: Array) -> tuple[Array, Array]:
+        """The position, and the logarithm of the Jacobian but for a constant."""
+        straight, slope, _ = self.stretch(self.centre + _dot(self.scale, white), jnp)
+
+        def shear(position: Array, index: Array) -> tuple[Array, None]:
+            features = self.features(position, jnp)
+            similarity = _dot(self.landmarks, self.relevance[index] * features)
+            line = _dot(self.slopes[0, index], position) + _dot(self.slopes[1, index], features)
+            return position.at[index].add(line + _dot(self.weights[index], (1 + similarity) ** 3)), None
+
+        return lax.scan(shear, straight, self.order)[0], jnp.log(slope).sum()
+
+    def whiten(self, positions: Floats) -> Floats:
+        """The inverse of `place`, for (draw, size) positions on the host."""
+        return np.linalg.solve(self.scale, (self.unstretch(self.straighten(positions)) - self.centre).T).T
+
+    def features(self, position: Any, xp: Any = np) -> Any:
         centre, width, mean, spread = self.squash
         return (xp.tanh((position - centre) / width) - mean) / spread
 
-    def straighten(self, position: Array) -> Array:
-        similarity = _dot(self.relevance * self._features(position), self.anchors.T)
-        return position - jnp.sum(self.weights * _kernel(similarity), axis=1)
+    def straighten(self, positions: Floats) -> Floats:
+        features = self.features(positions)
+        straight = positions - positions @ self.slopes[0].T - features @ self.slopes[1].T
+        for index in np.flatnonzero(self.weights.any(axis=1)):
+            similarity = features * self.relevance[index] @ self.landmarks.T
+            straight[:, index] -= (1 + similarity) ** 3 @ self.weights[index]
+        return straight
 
-    def bend(self, straight: Array) -> Array:
-        """The inverse of `straighten`."""
+    def stretch(self, mixed: Any, xp: Any = np) -> tuple[Any, Any, Any]:
+        """The splines, which go on straight beyond their knots, and their first two derivatives."""
+        inside = xp.clip(mixed, -_REACH, _REACH)
+        cell = xp.clip(xp.floor((inside + _REACH) / _CELL).astype(int), 0, len(KNOTS) - 4)
+        t = (inside + _REACH) / _CELL - cell
+        points = self.quantiles[xp.arange(len(self.scale))[:, None], cell[..., None] + xp.arange(4)]
+        a, b, c = (points[..., k + 1] - points[..., k] for k in range(3))
+        value = points[..., 1] + (-((1 - t) ** 3) * a + (1 + t * (3 + t * (3 - 2 * t))) * b + t**3 * c) / 6
+        slope = ((1 - t) ** 2 * a + (1 + 2 * t * (1 - t)) * b + t**2 * c) / (2 * _CELL)
+        bend = (inside == mixed) * ((t - 1) * a + (1 - 2 * t) * b + t * c) / _CELL**2
+        value = xp.where(self.is_stretched, value + slope * (mixed - inside), mixed)
+        return value, xp.where(self.is_stretched, slope, 1), bend
 
-        def restore(position: Array, index: Array) -> tuple[Array, None]:
-            similarity = _dot(self.anchors, self.relevance[index] * self._features(position))
-            return position.at[index].add(_dot(self.weights[index], _kernel(similarity))), None
-
-        return lax.scan(restore, straight, self.order)[0]
-
-
-def _kernel(similarity: Any) -> Any:
-    return _LINEAR * similarity + (1 + similarity) ** 3
-
-
-def fit_frame(old: Frame, draws: Floats, prior_spread: Floats, is_bounded: Any) -> Frame:
-    """A frame for these (chain, draw, size) warm-up draws."""
-    size = draws.shape[-1]
-    everything = draws.reshape(-1, size)
-    positions = everything[np.unique(np.linspace(0, len(everything) - 1, _ANCHORS).astype(int))]
-    count, mean, spread = len(positions), positions.mean(axis=0), positions.std(axis=0)
-    if not np.all(spread > 0):
-        return old
-
-    # The model is smooth in a bounded parameter itself, which tanh(z/2) recovers from NumPyro's z.
-    centre, width = np.where(is_bounded, 0, mean), np.where(is_bounded, 2, 8 * spread)
-    squashed = np.tanh((positions - centre) / width)
-    frame = Frame.linear(old.scale)._replace(
-        order=np.argsort(-spread / prior_spread).astype(np.int32),
-        squash=np.stack([centre, width, squashed.mean(axis=0), squashed.std(axis=0) + 1e-12]),
-    )
-    features = frame.anchors[:count] = frame._features(positions, np)
-    residuals = positions - mean
-    for rank, index in enumerate(frame.order):
-        earlier = frame.order[:rank]
-        if (
-            rank
-            and count >= max(_FEWEST, 8 * rank)
-            and (cubic := _fit_cubic(features[:, earlier], positions[:, earlier], residuals[:, index]))
-        ):
-            frame.relevance[index, earlier], frame.weights[index, :count], residuals[:, index] = cubic
-
-    # A few draws' worth of the old frame steadies the covariance where the draws are few.
-    residuals -= residuals.mean(axis=0)
-    steady = 5 + size
-    if frame.weights.any() or old.weights.any():
-        prior = (
-            np.diag(np.diag(np.linalg.qr(residuals[:, frame.order], "r"))[np.argsort(frame.order)] ** 2)
-            / count
-        )
-    else:
-        prior = old.scale @ old.scale.T
-    return frame._replace(
-        scale=np.linalg.cholesky((residuals.T @ residuals + steady * prior) / (count + steady))
-    )
-
-
-def _fit_cubic(features: Floats, earlier: Floats, target: Floats) -> tuple[Floats, Floats, Floats] | None:
-    """Relevances, weights and unseen residuals of a ridge regression; None if a line does about as well.
-
-    Neighbouring draws are alike, so each is predicted from the other runs of draws.
-    """
-    slopes = np.abs(np.linalg.lstsq(features, target)[0])
-    relevance = slopes / (slopes.sum() + 1e-300)
-    folds = np.array_split(np.arange(len(target)), _FOLDS)
-
-    def ridge(values: Floats, vectors: Floats, penalty: float) -> tuple[Floats, Floats]:
-        shrunk = vectors / (np.abs(values) + penalty)
-        weights = shrunk @ (vectors.T @ target)
-        return weights, np.concatenate(
-            [np.linalg.solve(shrunk[each] @ vectors[each].T, weights[each]) for each in folds]
-        )
-
-    decomposed = np.linalg.eigh(_kernel(features * relevance @ features.T))
-    weights, unseen = min(
-        (ridge(*decomposed, each) for each in _PENALTIES), key=lambda fit: np.mean(fit[1] ** 2)
-    )
-    standard = (earlier - earlier.mean(axis=0)) / earlier.std(axis=0)
-    _, by_line = ridge(*np.linalg.eigh(standard @ standard.T + 1), 1e-3)
-    return (relevance, weights, unseen) if np.mean(unseen**2) < _WORTHWHILE * np.mean(by_line**2) else None
+    def unstretch(self, straight: Floats) -> Floats:
+        if not self.is_stretched.any():
+            return straight
+        mixed = np.zeros_like(straight)
+        for step in 2.0 ** np.arange(12, -36, -1):
+            mixed += step * np.sign(straight - self.stretch(mixed)[0])
+        return np.where(self.is_stretched, mixed, straight)

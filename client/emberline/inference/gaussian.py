@@ -106,11 +106,12 @@ def _resample(
 
 def _rise(target: Target, peak: Peak, index: int, offset: float) -> float:
     """The least energy above the peak's, with one element held `offset` standard deviations from it."""
-    along = peak.scale[index] / peak.deviation[index]
-    start = peak.position + offset * peak.scale @ along
-    if target.size == 1:
-        return min(target(start)[0] - peak.energy, 1e30)
-    return descend(target, start, peak.scale @ np.linalg.svd(along[None])[2][1:].T)[0] - peak.energy
+    scale = peak.scale[:, peak.scale[target.block_of(index)].any(axis=0)]
+    along, energy = scale[index] / peak.deviation[index], target.around(peak.position, index)
+    start = peak.position + offset * scale @ along
+    if len(along) == 1:
+        return min(energy(start)[0] - peak.energy, 1e30)
+    return descend(energy, start, scale @ np.linalg.svd(along[None])[2][1:].T)[0] - peak.energy
 
 
 def _profile(target: Target, peak: Peak, index: int) -> Any:

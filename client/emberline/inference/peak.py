@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from emberline.inference.target import Target
+from emberline.inference.target import Energy, Target
 from emberline_core.grid import Floats
 
 WIDEST = 2.0  # no direction is taken to be wider than this many prior standard deviations
@@ -42,7 +42,7 @@ class Peak(NamedTuple):
 
 
 def descend(
-    target: Target, start: Floats, basis: Floats, is_done: Callable[[float, Floats], bool] = lambda *_: False
+    target: Energy, start: Floats, basis: Floats, is_done: Callable[[float, Floats], bool] = lambda *_: False
 ) -> tuple[float, Floats]:
     """The lowest energy and its position, by BFGS along the columns of `basis`, or until it `is_done`."""
     done = False
@@ -70,24 +70,25 @@ def descend(
 def measure(target: Target, energy: float, position: Floats, spread: Floats, side_by_side: Map) -> Peak:
     """The peak at the end of a descent. `spread` is the prior's."""
     scale = np.diag(spread) / 100
-    for _ in range(2):  # the second pass takes steps that suit each direction
-        scale = _laplace_scale(target, position, scale, spread, side_by_side)
+    for block in target.blocks:
+        near, own = target.around(position, int(block.argmax())), np.ix_(block, block)
+        for _ in range(2):  # the second pass takes steps that suit each direction
+            hessian = _hessian(near, position, scale[:, block], side_by_side)
+            to_prior_units = np.linalg.solve(scale[own], np.diag(spread[block]))
+            values, vectors = np.linalg.eigh(to_prior_units.T @ hessian @ to_prior_units)
+            scale[own] = spread[block, None] * vectors / np.sqrt(np.maximum(np.abs(values), WIDEST**-2))
     return Peak(position, scale, energy)
 
 
-def _laplace_scale(
-    target: Target, position: Floats, scale: Floats, spread: Floats, side_by_side: Map
-) -> Floats:
-    """From central differences of the gradient along the columns of `scale`, so nothing more is compiled."""
+def _hessian(energy: Energy, position: Floats, basis: Floats, side_by_side: Map) -> Floats:
+    """From central differences of the gradient along the columns of `basis`, so nothing more is compiled."""
 
     def curvature(direction: Floats) -> Floats:
         for step in 0.2 / 4.0 ** np.arange(8):
-            (ahead, rising), (behind, falling) = (target(position + s * direction) for s in (step, -step))
+            (ahead, rising), (behind, falling) = (energy(position + s * direction) for s in (step, -step))
             if np.isfinite(ahead + behind):
                 return (rising - falling) / (2 * step)
-        return np.zeros(target.size)  # the peak lies against a wall
+        return np.zeros(len(position))  # the peak lies against a wall
 
-    hessian = scale.T @ np.array(list(side_by_side(curvature, scale.T))).T
-    to_prior_units = np.linalg.solve(scale, np.diag(spread))
-    values, vectors = np.linalg.eigh(to_prior_units.T @ (hessian + hessian.T) / 2 @ to_prior_units)
-    return spread[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), WIDEST**-2))
+    hessian = np.array(list(side_by_side(curvature, basis.T))) @ basis
+    return (hessian + hessian.T) / 2

@@ -78,6 +78,8 @@ class Posterior:
     gradient_evaluations: int
     problems: list[str] = field(default_factory=list)
     optimum: dict[str, Floats] = field(default_factory=dict)
+    # If a coarse model was sampled: step, spread, effective_share, exact_spectra and is_reweighted.
+    _correction: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def converged(self) -> bool | None:

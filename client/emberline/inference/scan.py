@@ -46,12 +46,13 @@ def scan(
     def through(base: Floats, index: int, steps: int = _FEWEST_STEPS) -> _Line:
         """A line, made finer until it resolves its own dips and would show one as narrow as the peak."""
         known: dict[float, tuple[float, Floats]] = {}
+        energy = target.around(base, index)
         while True:
             values = np.quantile(prior[:, index], np.linspace(0, 1, steps + 1).clip(_TAIL, 1 - _TAIL))
             values = np.unique(values)
             positions = np.where(np.arange(target.size) == index, values[:, None], base)
             new = [each for each in positions if each[index] not in known]
-            known.update(zip((each[index] for each in new), side_by_side(target, new), strict=True))
+            known.update(zip((each[index] for each in new), side_by_side(energy, new), strict=True))
             energies, gradients = map(np.array, zip(*(known[value] for value in values), strict=True))
             energies = np.minimum(energies, 1e30)
             dips = _dips(energies, gradients[:, index])

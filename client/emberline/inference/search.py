@@ -5,8 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from emberline.inference.modes import LEAST_SHARE
+from emberline.inference.newton import gauss_newton
 from emberline.inference.peak import WIDEST, Map, Peak, descend, measure
 from emberline.inference.scan import scan
+from emberline.inference.staged import StagedTarget
 from emberline.inference.target import Target
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
@@ -21,10 +23,15 @@ _RIDGE = 0.2  # the least energy that parts two peaks
 
 
 class Search:
-    """Each method gives peaks with the heaviest first. No search can promise to find them all."""
+    """Each method gives peaks with the heaviest first. No search can promise to find them all.
+
+    Attributes:
+        doubt: How wrong the energies may be. A peak is kept if it would matter with that much more weight.
+    """
 
     def __init__(self, target: Target, seed: int, side_by_side: Map) -> None:
         self._target, self._side_by_side = target, side_by_side
+        self.doubt = 0.0
         self._prior = target.prior_draws(seed, _PRIOR_DRAWS)
         self.spread: Floats = np.subtract(*np.quantile(self._prior, [0.84, 0.16], axis=0)) / 2
 
@@ -60,12 +67,15 @@ class Search:
         def is_known(energy: float, position: Floats) -> bool:
             return any(energy > each.energy - 0.1 and each.distance(position) < 1 for each in known)
 
-        ends = self._side_by_side(
-            lambda at: descend(self._target, at, np.diag(self.spread), is_known), starts
-        )
+        def down(start: Floats) -> tuple[float, Floats]:
+            if isinstance(self._target, StagedTarget):
+                return gauss_newton(self._target, start, self.spread, is_known)
+            return descend(self._target, start, np.diag(self.spread), is_known)
+
+        ends, lightest = self._side_by_side(down, starts), np.log(LEAST_SHARE) - self.doubt
         peaks = list(known)
         for energy, position in sorted(ends, key=lambda end: end[0]):
-            least = max((each.log_mass for each in peaks), default=-np.inf) + np.log(LEAST_SHARE)
+            least = max((each.log_mass for each in peaks), default=-np.inf) + lightest
             if np.log(WIDEST * self.spread).sum() - energy < least:
                 break
             same = [each for each in peaks if self._are_joined(each, energy, position)]
@@ -78,7 +88,7 @@ class Search:
                 peak = peak._replace(scale=highest.scale)  # stopped by a wall, where curvature says nothing
             peaks.append(peak)
         peaks.sort(key=lambda each: -each.log_mass)
-        least, lowest = peaks[0].log_mass + np.log(LEAST_SHARE), min(each.energy for each in peaks)
+        least, lowest = peaks[0].log_mass + lightest, min(each.energy for each in peaks)
         return [each for each in peaks if each.log_mass >= least or each.energy == lowest]
 
     def _are_joined(self, peak: Peak, energy: float, position: Floats) -> bool:

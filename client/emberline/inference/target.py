@@ -19,7 +19,10 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
 
-_PRIOR_STREAM = 2**31  # each chain's stream is its number
+_PRIOR_STREAM = 2**31  # each draw's stream is its number
+_CHUNK = 25  # vectors that are turned into parameters at once
+
+Energy = Callable[[Floats], tuple[float, Floats]]
 
 
 def same_precision(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -33,6 +36,24 @@ def same_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Any, float, Any]:
+    """`function` as a pytree of the arrays that it closes over, its work, and the shapes of its result."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    jaxpr, tree = traced.jaxpr, jax.tree.structure(shapes)
+
+    def run(constants: list[Array], *arguments: Any) -> Any:
+        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
+
+    return Partial(run, jax.device_put(traced.consts)), _work(jaxpr), shapes
+
+
+def finite(energy: Any, gradient: Any) -> tuple[float, Floats]:
+    """The energy is infinite wherever either is not finite."""
+    if np.isfinite(energy) and np.isfinite(gradient).all():
+        return float(energy), np.asarray(gradient, np.float64)
+    return np.inf, np.zeros(len(gradient))
+
+
 class Target:
     """The potential energy (minus the log-posterior) with its gradient, and the way back to parameters.
 
@@ -42,6 +63,7 @@ class Target:
         evaluate: Runs `potential`. It may be replaced by code that is compiled anyway.
         names: Of the elements, such as T0 and T[3].
         is_bounded: Which elements stand for a parameter with two bounds.
+        blocks: Masks of elements. The Hessian between two blocks is taken to be zero.
         work: Roughly, the numbers that a gradient handles. Unlike a time, it is the same in every run.
         evaluations: How many gradients have been taken.
     """
@@ -64,22 +86,37 @@ class Target:
             for name, shape in self._sites.items()
             for index in np.ndindex(shape)
         ]
-        energy = jax.value_and_grad(lambda vector: potential_energy(model, (), {}, self._unravel(vector)))
-        traced = jax.make_jaxpr(energy)(origin)
-        self.potential = Partial(partial(jax.core.eval_jaxpr, traced.jaxpr), jax.device_put(traced.consts))
-        self.work = _work(traced.jaxpr)
-        self.evaluate: Callable[[Any], tuple[Any, Any]] = partial(_call, self.potential)
+        self.blocks = [np.ones(self.size, bool)]
+        self.evaluate: Callable[[Any], tuple[Any, Any]] = lambda vector: call(self.potential, vector)
         self.evaluations = 0
         self._lock = threading.Lock()
+        self._trace()
+
+    def _trace(self) -> None:
+        def energy(vector: Array) -> Array:
+            return potential_energy(self._model, (), {}, self._unravel(vector))
+
+        self.potential, self.work, _ = hoist(jax.value_and_grad(energy), np.zeros(self.size, self.dtype))
 
     def __call__(self, vector: Floats) -> tuple[float, Floats]:
         """The energy and its gradient. The energy is infinite wherever either is not finite."""
+        self.count()
+        return finite(*jax.device_get(self.evaluate(np.asarray(vector, self.dtype))))
+
+    def count(self, evaluations: int = 1) -> None:
         with self._lock:
-            self.evaluations += 1
-        energy, gradient = jax.device_get(self.evaluate(np.asarray(vector, self.dtype)))
-        if np.isfinite(energy) and np.isfinite(gradient).all():
-            return float(energy), np.asarray(gradient, np.float64)
-        return np.inf, np.zeros(self.size)
+            self.evaluations += evaluations
+
+    def compile_the_rest(self) -> None:
+        """Whatever a run needs beside the gradient."""
+        self.parameters(np.zeros(self.size))
+
+    def block_of(self, index: int) -> Any:
+        return next(block for block in self.blocks if block[index])
+
+    def around(self, position: Floats, index: int) -> Energy:
+        """The energy, perhaps more cheaply, for moves from `position` within this element's block."""
+        return self
 
     def _prior_draw(self, key: Array) -> dict[str, Array]:
         seeded = handlers.substitute(handlers.seed(self._model, key), substitute_fn=init_to_sample())
@@ -115,17 +152,19 @@ class Target:
     def parameters(self, vectors: Floats) -> dict[str, Floats]:
         """The sampled and the deterministic sites for (..., size) vectors."""
         if not hasattr(self, "_constrain"):
-            self._constrain = jax.jit(
-                lambda vector: constrain_fn(
-                    self._model, (), {}, self._unravel(vector), return_deterministic=True
-                )
-            )
-        rows = jax.device_get(
-            [self._constrain(row) for row in vectors.reshape(-1, self.size).astype(self.dtype)]
-        )
+
+            def constrain(vector: Array) -> dict[str, Array]:
+                return constrain_fn(self._model, (), {}, self._unravel(vector), return_deterministic=True)
+
+            self._constrain = jax.jit(partial(jax.lax.map, constrain))
+        rows = vectors.reshape(-1, self.size).astype(self.dtype)
+        padded = np.resize(rows, (-(-len(rows) // _CHUNK), _CHUNK, self.size))
+        chunks = jax.device_get([self._constrain(chunk) for chunk in padded])
         return {
-            name: np.reshape([row[name] for row in rows], (*vectors.shape[:-1], *np.shape(first)))
-            for name, first in rows[0].items()
+            name: np.concatenate([chunk[name] for chunk in chunks])[: len(rows)].reshape(
+                (*vectors.shape[:-1], *first.shape[1:])
+            )
+            for name, first in chunks[0].items()
         }
 
 
@@ -143,5 +182,6 @@ def _work(jaxpr: Any) -> float:
 
 
 @jax.jit
-def _call(potential: Callable[[Array], tuple[Array, Array]], vector: Array) -> tuple[Array, Array]:
-    return potential(vector)
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Run what `hoist` gave."""
+    return function(*arguments)

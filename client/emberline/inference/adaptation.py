@@ -1,0 +1,145 @@
+"""A better frame from warm-up draws.
+
+Their gradients say as much as their positions. For a Gaussian, the two together give the frame exactly from
+barely more draws than there are parameters.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from emberline.inference.frame import LANDMARKS, Frame
+from emberline.inference.target import Target
+from emberline_core.grid import Floats
+
+_FEWEST = 100  # draws for a cubic
+_PENALTIES = 10.0 ** np.arange(-3, 3.1)
+_FOLDS = 4
+_LINEAR = 1000.0  # how much less the linear terms are penalised
+_WORTHWHILE = 0.85  # a term must leave under this share of the variance of unseen draws
+_SLIGHT = 0.02  # of a parameter's own variance: no term is worth fitting to less
+
+
+def fit_frame(
+    old: Frame, positions: Floats, gradients: Floats, prior_spread: Floats, target: Target
+) -> tuple[Frame, float]:
+    """A frame for these (draw, size) states, and their largest standard deviation in it."""
+    count, size = positions.shape
+    if not np.all((positions.std(axis=0) > 0) & (gradients.std(axis=0) > 0)):
+        return old, np.inf
+    frame = Frame.linear(old.centre, old.scale)._replace(quantiles=old.quantiles)
+    is_ample = count >= 2 * size + 10
+    if is_ample:
+        frame, gradients = _fit_shear(frame, positions, gradients, prior_spread, target)
+    elif old.slopes.any():
+        return old, np.inf
+    mixed = frame.unstretch(frame.straighten(positions))
+    _, slope, bend = frame.stretch(mixed)
+    gradients = gradients * slope - bend / slope
+
+    # The covariance that best matches both is the geometric mean of the draws' and the inverse of the
+    # gradients', as in nutpie. A few draws' worth of a guess steadies it.
+    guess = np.diag(np.sqrt(mixed.std(axis=0) / gradients.std(axis=0))) if is_ample else old.scale
+    steady = np.eye(size) * (3 if is_ample else size / 2) / count
+    spread = np.atleast_2d(np.cov(np.linalg.solve(guess, mixed.T))) + steady
+    stiffness = np.atleast_2d(np.cov((gradients @ guess).T)) + steady
+    root = _power(stiffness, 0.5)
+    excess = _power(root @ spread @ root, 0.5)
+    scale = guess @ np.linalg.solve(root, _power(excess, 0.5))
+    centre = mixed.mean(axis=0) - scale @ scale.T @ gradients.mean(axis=0)
+    return frame._replace(centre=centre, scale=scale), float(np.sqrt(np.linalg.eigvalsh(excess)[-1]))
+
+
+def _power(matrix: Floats, exponent: float) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.abs(values) ** exponent @ vectors.T
+
+
+def _fit_shear(
+    frame: Frame, positions: Floats, gradients: Floats, prior_spread: Floats, target: Target
+) -> tuple[Frame, Floats]:
+    """The frame with a shear, and the gradients by the straightened coordinates.
+
+    It starts from the best constrained parameter. That one's gradient tells how far each draw lies from the
+    floor of the valley, so the floor is fitted almost free of noise. Then the same holds for the next.
+    """
+    mean, spread = positions.mean(axis=0), positions.std(axis=0)
+    # The model is smooth in a bounded parameter itself, which tanh(z/2) recovers from NumPyro's z.
+    centre, width = np.where(target.is_bounded, 0, mean), np.where(target.is_bounded, 2, 8 * spread)
+    squashed = np.tanh((positions - centre) / width)
+    frame = frame._replace(
+        order=np.lexsort([-spread / prior_spread, ~frame.is_stretched]).astype(np.int32),
+        squash=np.stack([centre, width, squashed.mean(axis=0), squashed.std(axis=0) + 1e-12]),
+    )
+    picks = np.unique(np.linspace(0, len(positions) - 1, LANDMARKS).astype(int))
+    features, standard = frame.features(positions), (positions - mean) / spread
+    per_position = (1 - squashed**2) / width / frame.squash[3]
+    frame.landmarks[: len(picks)] = features[picks]
+    gradients = gradients.copy()
+    for rank, index in reversed(list(enumerate(frame.order))):
+        earlier = frame.order[:rank][target.block_of(index)[frame.order[:rank]]]
+        own = gradients[:, index]
+        if frame.is_stretched[index] or not len(earlier) or spread[index] * own.std() < 1.1:
+            continue
+        valley = _fit_valley(
+            standard[picks][:, earlier], features[picks][:, earlier], positions[picks, index], own[picks]
+        )
+        frame.slopes[:, index, earlier] = valley.on_standard / spread[earlier], valley.on_features
+        frame.relevance[index, earlier], frame.weights[index, : len(picks)] = valley.relevance, valley.weights
+        on_features = frame.slopes[1, index]
+        if valley.weights.any():
+            similarity = features * frame.relevance[index] @ frame.landmarks.T
+            cubic = 3 * (1 + similarity) ** 2 * frame.weights[index] @ frame.landmarks
+            on_features = on_features + cubic * frame.relevance[index]
+        gradients += own[:, None] * (frame.slopes[0, index] + on_features * per_position)
+    return frame, gradients
+
+
+class _Valley(NamedTuple):
+    on_standard: Floats
+    on_features: Floats
+    relevance: Floats
+    weights: Floats
+
+
+def _fit_valley(standard: Floats, features: Floats, values: Floats, gradient: Floats) -> _Valley:
+    """Nothing, a line or a cubic, by ridge regression: the simplest that does about as well as any.
+
+    Neighbouring draws are alike, so each is predicted from the other runs of draws.
+    """
+    count, rank = standard.shape
+    design = np.column_stack([standard, np.ones(count), gradient / gradient.std()])
+    variance = np.clip(np.linalg.lstsq(design, values)[0][-1] / gradient.std(), 0, 2 / gradient.var())
+    floor = values - variance * gradient
+    floor -= floor.mean()
+    folds = np.array_split(np.arange(count), _FOLDS)
+
+    def ridge(values: Floats, vectors: Floats, penalty: float) -> tuple[float, Floats]:
+        shrunk = vectors / (np.abs(values) + penalty)
+        weights = shrunk @ (vectors.T @ floor)
+        unseen = [np.linalg.solve(shrunk[each] @ vectors[each].T, weights[each]) for each in folds]
+        return float(np.mean(np.concatenate(unseen) ** 2)), weights
+
+    def line(rows: Floats) -> Floats:
+        return np.linalg.lstsq(design[rows, :-1], floor[rows])[0]
+
+    rows = np.arange(count)
+    left = np.mean(
+        np.concatenate([floor[each] - design[each, :-1] @ line(np.delete(rows, each)) for each in folds]) ** 2
+    )
+    slopes = line(rows)[:-1]
+    valley = _Valley(slopes * (left < _WORTHWHILE * floor.var()), 0 * slopes, 0 * slopes, np.zeros(count))
+    left = min(left, floor.var())
+    if count < max(_FEWEST, 5 * rank) or left < _SLIGHT * variance:
+        return valley
+    relevance = np.abs(slopes) / (np.abs(slopes).sum() + 1e-300)
+    similarity = features * relevance @ features.T
+    kernel = _LINEAR * (similarity + standard * relevance @ standard.T) + (1 + similarity) ** 3
+    decomposed = np.linalg.eigh(kernel)
+    least, weights = min((ridge(*decomposed, each) for each in _PENALTIES), key=lambda fit: fit[0])
+    if least > _WORTHWHILE * left:
+        return valley
+    # The linear terms are summed here, since in float32 they would cancel to noise.
+    return _Valley(
+        *(_LINEAR * relevance * (weights @ each) for each in (standard, features)), relevance, weights
+    )

@@ -1,0 +1,251 @@
+"""Hold a coarse model to the exact one: anchor it, choose its step, and weigh its draws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.special import softmax
+
+from emberline.inference.anchor import Anchor
+from emberline.inference.frame import Frame
+from emberline.inference.marginal import first_frame
+from emberline.inference.modes import LEAST_SHARE
+from emberline.inference.newton import gauss_newton
+from emberline.inference.peak import Map, Peak, measure
+from emberline.inference.staged import Look, StagedTarget
+from emberline_core.errors import EmberlineError
+from emberline_core.grid import Floats
+from emberline_core.progress import Progress
+
+# Standard deviations of the log-weights. Left unweighted, no mean is off by more sigmas than this.
+NEGLIGIBLE = 0.1
+POOR = 0.5
+LEAST_EFFECTIVE = 0.5  # share of the draws
+_GLANCE = 32  # draws, which suffice if they show half of what is negligible
+_PROBE = 96
+_BATCH = 64  # exact spectra that are held at once
+_MOST_REFINEMENTS = 6
+_MOST_PASSES = 5
+_MOST_RIVALS = 3
+
+
+class Correction:
+    """Changes the target's anchor and step.
+
+    Attributes:
+        spectra: How many exact ones it has asked for.
+        spread: The standard deviation of the log-weights, as last measured. NaN after any change.
+    """
+
+    def __init__(self, target: StagedTarget, seed: int, side_by_side: Map, report: Progress) -> None:
+        self.target, self._seed, self._side_by_side, self._report = target, seed, side_by_side, report
+        self.spectra, self.spread, self._refinements = 0, np.nan, 0
+
+    @property
+    def is_needed(self) -> bool:
+        return not self.target.problem.is_exact
+
+    @property
+    def probe_size(self) -> int:
+        """How many draws `review` should have."""
+        return max(_PROBE, 3 * (len(self.target.anchor.gain) + 1))
+
+    def settle(self, peaks: list[Peak], prior_spread: Floats) -> tuple[list[Peak], Frame]:
+        """The exact model's peaks, from the coarse one's, and a frame. It anchors at the heaviest."""
+        self._report("Anchoring the coarse model", 0, None)
+        peaks = self._weigh_rivals(peaks, prior_spread)
+        peak, random = peaks[0], np.random.default_rng([self._seed, 3])
+        for _ in range(_MOST_PASSES):
+            frame = first_frame(self.target, peak, self._side_by_side)
+            if not self.is_needed:
+                break
+            # Opposite pairs keep curvature out of the slopes, and strata reach each parameter's tails.
+            pairs = max(np.count_nonzero(self.target.blocks[0]), len(self.target.anchor.gain)) + 4
+            levels = stats.qmc.LatinHypercube(self.target.size, scramble=False, seed=random).random(pairs)
+            white = stats.halfnorm.ppf(levels) * random.choice([-1, 1], levels.shape)
+            design = frame.stretch(frame.centre + np.concatenate([white, -white]) @ frame.scale.T)[0]
+            design = self._allowed(design, peak)
+            looks = self._look(design)
+            self._anchor(design, looks, self._exact(looks), at=peak.position)
+            old, peak = peak, self.follow(peak, prior_spread)
+            if old.distance(peak.position) < 3:
+                moved = np.where(frame.is_stretched, 0, peak.position - old.position)
+                frame = frame._replace(centre=frame.centre + moved)
+                break
+        return [peak, *peaks[1:]], frame
+
+    def _weigh_rivals(self, peaks: list[Peak], prior_spread: Floats) -> list[Peak]:
+        """Each peak that may matter, under an anchor of its own. The heaviest's stays."""
+        found = [self._centre(peaks[0], prior_spread)]
+        doubt = 2 * abs(found[0][0].log_mass - peaks[0].log_mass) + 3 - np.log(LEAST_SHARE)
+        for rival in peaks[1 : 1 + _MOST_RIVALS]:
+            if rival.log_mass > peaks[0].log_mass - doubt:
+                new = self._centre(rival, prior_spread)
+                if all(peak.distance(new[0].position) > 1 for peak, _ in found):
+                    found.append(new)
+        found.sort(key=lambda each: -each[0].log_mass)
+        self.target.anchor_to(found[0][1])
+        least, lowest = found[0][0].log_mass + np.log(LEAST_SHARE), min(peak.energy for peak, _ in found)
+        return [peak for peak, _ in found if peak.log_mass >= least or peak.energy == lowest]
+
+    def _centre(self, peak: Peak, prior_spread: Floats) -> tuple[Peak, Anchor]:
+        """Anchor in value alone, and follow the peak until it stays."""
+        for _ in range(_MOST_PASSES):
+            (look,) = self._look(peak.position[None])
+            self.target.anchor_to(
+                Anchor.constant(self._ratios([look], self._exact([look]))[0], len(look.features))
+            )
+            old, peak = peak, self.follow(peak, prior_spread)
+            if old.distance(peak.position) < 3:
+                break
+        return peak, self.target.anchor
+
+    def follow(self, peak: Peak, prior_spread: Floats) -> Peak:
+        energy, position = gauss_newton(self.target, peak.position, prior_spread)
+        if peak.distance(position) < 3:
+            return Peak(position, peak.scale, energy)
+        return measure(self.target, energy, position, prior_spread, self._side_by_side)
+
+    def _allowed(self, positions: Floats, peak: Peak) -> Floats:
+        """Each position, drawn in towards the peak until its energy is finite."""
+
+        def inside(position: Floats) -> Floats:
+            for _ in range(30):
+                if np.isfinite(self.target(position)[0]):
+                    return position
+                position = (position + peak.position) / 2
+            return peak.position
+
+        return np.array(list(self._side_by_side(inside, positions)))
+
+    def typical(self, positions: Floats, peak: Peak) -> Floats:
+        """Draws for `review` from those of a Gaussian, without the ones that fall far off a curved ridge."""
+        positions = positions[: 3 * self.probe_size]
+        rises = np.array([energy for energy, _ in self._side_by_side(self.target, positions)]) - peak.energy
+        highest = max(2 * self.target.size + 5, np.sort(rises)[self.probe_size - 1])
+        return positions[np.isfinite(rises) & (rises <= highest)][: self.probe_size]
+
+    def review(self, positions: Floats, tolerated: float) -> Floats | None:
+        """Measure the spread at these draws of the posterior, and if it is not `tolerated` try to do better.
+
+        It gives their log-weights, with NaN for those that were spared; or None if the target has changed.
+        """
+        self._report("Comparing with the exact model", 0, None)
+        order = np.random.default_rng([self._seed, 4]).permutation(len(positions))
+        log_weights, looks, exact = np.full(len(positions), np.nan), [], []
+        for part, enough in ((order[:_GLANCE], NEGLIGIBLE / 2), (order[_GLANCE:], NEGLIGIBLE)):
+            if len(part):
+                new = self._look(positions[part])
+                spectra = self._exact(new)
+                log_weights[part] = self._gains([each.anchored for each in new], spectra, positions[part])
+                looks, exact = looks + new, [*exact, *spectra]
+            self.spread = float(np.nanstd(log_weights))
+            if self.spread < enough:
+                return log_weights
+        if self.spread > tolerated and self._anchor(
+            positions[order], looks, np.array(exact), to_beat=0.8 * self.spread
+        ):
+            return None
+        return log_weights
+
+    def _anchor(
+        self,
+        positions: Floats,
+        looks: list[Look],
+        exact: Floats,
+        at: Floats | None = None,
+        to_beat: float = np.inf,
+    ) -> bool:
+        """Anchor in slope too, halving the step while the spread at unseen draws is poor.
+
+        Positions that may lie off a curved ridge are judged by their errors `at` its peak.
+        """
+        while True:
+            ratios = self._ratios(looks, exact)
+            anchor, errors = Anchor.fit(np.array([each.features for each in looks]), ratios)
+            truths, places = exact, positions
+            if at is not None:
+                truths = np.broadcast_to(self.target.look(at).anchored, exact.shape)
+                places = np.broadcast_to(at, positions.shape)
+            spread = np.std(self._gains(truths * (1 - errors / (1 + ratios)), truths, places))
+            is_poor = self.spread > POOR and spread > to_beat
+            if (spread <= POOR and not is_poor) or self._refinements >= _MOST_REFINEMENTS:
+                break
+            self.refine()
+            if not self.is_needed:
+                return True
+            looks, to_beat = self._look(positions), np.inf
+        if spread < to_beat:
+            self.target.anchor_to(anchor)
+            self.spread = np.nan
+        return bool(spread < to_beat)
+
+    def refine(self) -> None:
+        self._report("Refining the coarse model", 0, None)
+        self.target.refine()
+        self.target.compile_the_rest()
+        self.spread, self._refinements = np.nan, self._refinements + 1
+
+    def log_weights(self, positions: Floats, keep: Callable[[slice, Floats], None]) -> None:
+        """Hand `keep` those of each batch."""
+        for start in range(0, len(positions), _BATCH):
+            self._report("Weighing the draws by the exact model", start, len(positions))
+            part = slice(start, start + _BATCH)
+            looks = self._look(positions[part])
+            keep(part, self._gains([each.anchored for each in looks], self._exact(looks), positions[part]))
+
+    def record(self, log_weights: Floats, is_reweighted: bool) -> dict[str, Any]:
+        """For `Posterior._correction`."""
+        known = log_weights[~np.isnan(log_weights)] if self.is_needed else np.zeros(1)
+        return {
+            "step": float(self.target.problem.step),
+            "spread": float(known.std()),
+            "effective_share": effective_share(known),
+            "exact_spectra": self.spectra,
+            "is_reweighted": is_reweighted,
+        }
+
+    def problems(self, log_weights: Floats) -> list[str]:
+        record = self.record(log_weights, is_reweighted=False)
+        if record["effective_share"] >= LEAST_EFFECTIVE:
+            return []
+        return [
+            f"The coarse model is too far from the exact one even at a step of {record['step']:.3g} km/s: "
+            f"only {record['effective_share']:.0%} of the draws count. Set sampler.coarse = false."
+        ]
+
+    def _look(self, positions: Floats) -> list[Look]:
+        return list(self._side_by_side(self.target.look, positions))
+
+    def _exact(self, looks: list[Look]) -> Floats:
+        self.spectra += len(looks)
+        spectra = np.asarray(self.target.problem.exact([each.values for each in looks]), np.float64)
+        if not np.isfinite(spectra).all():
+            raise EmberlineError(
+                "The exact model is not finite at a point where the coarse one is. "
+                "Set sampler.coarse = false to sample the exact model itself."
+            )
+        return spectra
+
+    @staticmethod
+    def _ratios(looks: list[Look], exact: Floats) -> Floats:
+        coarse = np.array([each.pixels for each in looks])
+        return np.divide(exact - coarse, coarse, out=np.zeros_like(coarse), where=coarse != 0)
+
+    def _gains(self, pixels: Any, exact: Floats, positions: Floats) -> Floats:
+        rows = zip(pixels, exact, positions, strict=True)
+        return np.array(list(self._side_by_side(lambda row: self.target.gain(*row), rows)))
+
+
+def effective_share(log_weights: Floats) -> float:
+    """Kish's effective number of draws, over their number."""
+    return float(1 / np.sum(softmax(log_weights) ** 2) / log_weights.size)
+
+
+def resample(log_weights: Floats, seed: int) -> Any:
+    """(chain, draw) indices of equally weighted draws. They keep their order, so ESS counts the repeats."""
+    chains, count = log_weights.shape
+    evenly = (np.arange(count) + np.random.default_rng([seed, 5]).random((chains, 1))) / count
+    edges = np.cumsum(softmax(log_weights, axis=1), axis=1)[:, :-1]
+    return np.array([np.searchsorted(*each, "right") for each in zip(edges, evenly, strict=True)])
