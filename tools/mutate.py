@@ -31,7 +31,7 @@ FAULTS = {
         "a cut-off one point late": ("points < place.stop[line]", "points <= place.stop[line]")
     },
     (f"{OPACITY}/modit_block.py", LINES): {"no boxes under MODIT": ("total + (last - before)", "total")},
-    (f"{OPACITY}/table.py", "tests/server/compute/test_compute.py"): {
+    (f"{OPACITY}/table.py", "tests/server/compute/test_tables.py"): {
         "a table one row off": ("- (intervals + 3)", "- (intervals + 2)")
     },
     ("shared/emberline_core/cia.py", "tests/server/sources/test_cia_files.py"): {

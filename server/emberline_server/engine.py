@@ -1,14 +1,22 @@
 """The service's heart: a request goes in, and the id of its product comes out."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
 
 from emberline_core.errors import EmberlineError
 from emberline_core.lines import Lines
+from emberline_core.machine import cores
 from emberline_core.product import FORMAT_VERSION, Product
 from emberline_core.progress import Progress, silent
+from emberline_core.protocol import Cost
 from emberline_core.requests import (
     Bundle,
     CiaRequest,
@@ -16,44 +24,50 @@ from emberline_core.requests import (
     LineRequest,
     LinesRequest,
     PartitionRequest,
-    PhotospherePruning,
     Request,
+    StrongLinesRequest,
     TableRequest,
+    TilesRequest,
     digest,
 )
 from emberline_core.settings import Settings
-from emberline_server import compute
+from emberline_core.tiles import Tiles
 from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
+from emberline_server.compute import ALGORITHM_VERSION, cube, lists, tiling
+from emberline_server.compute.line_sources import ExactLines, name_of
+from emberline_server.compute.tile import Tile, check_size
 from emberline_server.conversion.stream import MergedStream
 from emberline_server.selection.continuum import cia_product
-from emberline_server.selection.subset import SELECTION_VERSION, select, temperatures_of
+from emberline_server.selection.subset import SELECTION_VERSION, open_selected, select, temperature_notices
 from emberline_server.sources import directory, schemes
 from emberline_server.sources.base import Origin, Workspace, open_workspace
 from emberline_server.store.disk import disk_errors, now
 from emberline_server.store.files import FileStore
+from emberline_server.store.library import Library
 from emberline_server.store.line_store import LINE_STORE_VERSION
 from emberline_server.store.location import open_products
+from emberline_server.store.manifest import DamagedProductError
 from emberline_server.store.products import ProductStore, RequestIndex
 
 MAX_LINES = 20_000_000  # in a `lines` product, which is held in memory whole
+_MOST_THREADS = 4  # more would only wait for Python's lock
 
 _VERSIONS = {
     "product": FORMAT_VERSION,
     "line_store": LINE_STORE_VERSION,
     "selection": SELECTION_VERSION,
-    "opacity": compute.ALGORITHM_VERSION,
+    "opacity": ALGORITHM_VERSION,
 }
-
-# Like the built-in `map`: runs a picklable function on each tile, and yields once for each that is done.
-TileMap = Callable[[Callable[[compute.Tile], None], Sequence[compute.Tile]], Iterable[None]]
 
 
 class Engine:
     """Any number of engines, in any threads and processes, may share one home."""
 
-    def __init__(self, settings: Settings, map_tiles: TileMap = map) -> None:
-        self.settings, self._map_tiles = settings, map_tiles
-        self.files = FileStore(settings.home)
+    def __init__(self, settings: Settings, map_tiles: tiling.WorkMap | None = None) -> None:
+        self.settings = settings
+        self._map_work: tiling.WorkMap = map_tiles or in_threads
+        self._map_cube: tiling.WorkMap = map_tiles or map
+        self.files, self.library = FileStore(settings.home), Library(settings.home)
         self.products = open_products(settings)
         # A new version of any algorithm starts a new index, so old products no longer answer.
         self.generation = digest([_VERSIONS, carbon_monoxide.VERSION, hydrogen_continuum.VERSION])[:12]
@@ -71,14 +85,44 @@ class Engine:
             for path in known:
                 if workspace.downloader.adopt(path):
                     self._index.forget(schemes.UPSTREAM)
+                    lists.forget(self.library, path.name)
         return [path.name for path in known]
 
     def held(self, request: Request) -> str | None:
-        """The id of a product that already answers the request. It reads only the index."""
+        """The id of a product that already answers the request. It opens no source."""
         identity = None if request.refresh else self._index.find(request)
+        if identity and isinstance(request, TilesRequest) and not self._has_tiles(identity):
+            return None
         if identity:
             self.products.touch(identity)
         return identity
+
+    def _has_tiles(self, identity: str) -> bool:
+        try:
+            attributes = self.products.attributes(identity)
+        except DamagedProductError:
+            self.products.remove(identity)
+            return False
+        for block in attributes["blocks"]:
+            self.library.tiles.touch(block)
+        return all({*attributes["places"]} <= self.library.tiles.names(each) for each in attributes["blocks"])
+
+    def cost(self, request: TableRequest) -> Cost:
+        """What the request would need. Nothing is downloaded, read or computed."""
+        with disk_errors(self.settings.home):
+            names, is_condensed = lists.known_bands(self.files, self.library, request)
+            if request.method == "lpf" or request.refresh:
+                names, is_condensed = {}, False
+            plan = tiling.plan(
+                request,
+                lambda *ends: name_of(names, request.cutoff, *ends) if names else None,
+                self.library.tiles,
+            )
+            missing, total = plan.counts
+            if self.held(request):
+                missing, is_condensed = 0, True
+        values = missing * plan.ladders.block_points * plan.ladders.density**2
+        return Cost(is_condensed=is_condensed, tiles=total, missing_tiles=missing, missing_values=values)
 
     def run(self, request: Request, progress: Progress = silent) -> str:
         """The id of the request's product, which is made if none is held."""
@@ -97,17 +141,25 @@ class Engine:
                 self._index.add(request, identity)
             return identity
 
-    def _ensure(self, request: Request, origin: Origin, make: Callable[[str], Product]) -> str:
-        identity = digest([request.key(), origin.identity(), _VERSIONS])[:32]
+    def _ensure(
+        self,
+        request: Request,
+        origin: Origin,
+        make: Callable[[str], Product],
+        provenance: Mapping[str, Any] | None = None,
+        also: Any = None,
+    ) -> str:
+        """`also` is whatever else the product depends on."""
+        identity = digest([request.key(), origin.identity(), _VERSIONS, *filter(None, [also])])[:32]
 
         def described() -> Product:
             product = make(identity)
             own = product.attributes
-            provenance = {**origin.provenance(), **own.get("provenance", {})}
+            history = {**origin.provenance(), **(provenance or {}), **own.get("provenance", {})}
             attributes = {
                 "id": identity,
                 "request": request.model_dump(mode="json", exclude={"refresh"}),
-                "provenance": {**provenance, "algorithms": _VERSIONS, "created": now()},
+                "provenance": {**history, "algorithms": _VERSIONS, "created": now()},
                 "citations": list(dict.fromkeys(origin.citations)),
                 "notices": list(dict.fromkeys([*origin.notices, *own.get("notices", [])])),
             }
@@ -118,75 +170,126 @@ class Engine:
         return identity
 
     def _run_lines(self, workspace: Workspace, request: LineRequest) -> str:
-        if isinstance(request, PartitionRequest):
-            line_list = schemes.open_lines(workspace, request)
-            return self._ensure(request, line_list.origin, lambda _: line_list.stream.header.to_product())
-        self._check_temperatures(workspace, request)
-        line_list = schemes.open_lines(workspace, request)
-        cia = None
-        if isinstance(request.prune, PhotospherePruning):
-            cia = schemes.open_cia(workspace, request.prune.cia)
-            line_list.origin.files += cia.origin.files
-            line_list.origin.versions |= cia.origin.versions
+        is_header = isinstance(request, PartitionRequest)
+        dropped = lists.recall(self.files, self.library, request, anywhere=is_header)
+        if is_header:
+            found = dropped or schemes.open_lines(workspace, request)
+            header = found.lines.header if isinstance(found, lists.HeldList) else found.stream.header
+            return self._ensure(request, found.origin, lambda _: header.to_product())
+        if isinstance(request, StrongLinesRequest):
+            held = dropped or lists.open_list(workspace, self.library, request, self._map_work)
+            strongest = partial(held.lines.strongest, request.temperature, request.count)
+            return self._ensure(request, held.origin, lambda _: strongest().to_product(), held.provenance)
+        if isinstance(request, LinesRequest) and dropped and (whole := dropped.lines.whole()) is not None:
+            return self._ensure(request, dropped.origin, lambda _: whole.to_product(), dropped.provenance)
+        if isinstance(request, TableRequest):
+            return self._run_table(workspace, request, dropped)
+
+        line_list, cia = open_selected(workspace, request)
+        origin = line_list.origin
 
         def make(identity: str) -> Product:
             stream, record = select(workspace, request, line_list, cia)
-            if isinstance(request, LinesRequest):
-                product = _lines_product(request, stream, record["lines"])
+            origin.notices += temperature_notices(request, stream.header.molecule, line_list.max_temperature)
+            if isinstance(request, CrossSectionsRequest):
+                product = self._cube(request, stream, identity, workspace.progress)
             else:
-                product = self._opacity_product(request, stream, identity, workspace.progress)
-            provenance = {**product.attributes.get("provenance", {}), **record}
-            return replace(product, attributes={**product.attributes, "provenance": provenance})
+                product = _lines_product(request, stream, record["lines"])
+            return replace(product, attributes={**product.attributes, "provenance": record})
 
-        identity = self._ensure(request, line_list.origin, make)
-        self._tiles(identity).clear()
+        identity = self._ensure(request, origin, make)
+        self._cube_tiles(identity).clear()
         return identity
 
-    def _check_temperatures(self, workspace: Workspace, request: LineRequest) -> None:
-        """Fail before any large download if the partition functions do not reach far enough."""
-        ranges = [request.prune.temperature_range] if request.prune else []
-        ranges += filter(None, [temperatures_of(request)])
-        if ranges:
-            options = {
-                name: getattr(request, name)
-                for name in ("source", "grid", "species", "isotopologue", "broadening")
-            }
-            for each in schemes.open_lines(
-                workspace, PartitionRequest(**options)
-            ).stream.header.isotopologues:
-                each.log_partition_function(ranges)
+    def _run_table(self, workspace: Workspace, request: TableRequest, dropped: lists.HeldList | None) -> str:
+        source: tiling.CrossSections
+        if request.method == "lpf":
+            line_list, cia = open_selected(workspace, request)
+            stream, provenance = select(workspace, request, line_list, cia)
+            header, origin, limit = stream.header, line_list.origin, line_list.max_temperature
+            source, method = ExactLines(stream, lists.band_names(stream, request)), "lpf"
+        else:
+            held = dropped or lists.open_list(workspace, self.library, request, self._map_work)
+            header, origin, limit = held.lines.header, held.origin, held.max_temperature
+            source, method = held.lines, "multipole"
+            provenance = held.provenance | {"condensing_error": held.lines.measured_error()}
+        for each in header.isotopologues:
+            each.log_partition_function(request.temperature_ranges)
+        origin.notices += temperature_notices(request, header.molecule, limit)
+        about = {"molecule": header.molecule, "mass": header.mass, "method": method, "provenance": provenance}
+        return self._tiled(request, source, origin, about, workspace.progress)
 
-    def _tiles(self, identity: str) -> ProductStore:
+    def _tiled(
+        self,
+        request: TableRequest,
+        source: tiling.CrossSections,
+        origin: Origin,
+        about: dict[str, Any],
+        progress: Progress,
+    ) -> str:
+        """A table, or its tiles' names. `about` has `molecule`, `mass`, `method` and `provenance`."""
+        shelf = self.library.tiles
+        plan = tiling.plan(request, source.name, shelf)
+        if not isinstance(request, TilesRequest):
+            rungs = np.log2([high / low for low, high in request.temperature_ranges]) * plan.ladders.density
+            check_size(int(np.sum(rungs + 4)), request.grid)
+        # JAX, which the exact method runs on, has threads of its own.
+        run = self._map_cube if about["method"] == "lpf" else self._map_work
+        tiling.fill(source, plan, shelf, run, progress, f"Computing the table of {about['molecule']}")
+
+        def make(_: str) -> Product:
+            tiles = Tiles(about | plan.attributes, partial(map, shelf.read))
+            tiles.attributes["measured_error"] = tiling.measure(source, request, tiles, about["mass"])
+            if isinstance(request, TilesRequest):
+                return Product({}, tiles.attributes)
+            levels = np.array(request.pressures), np.array(request.temperature_ranges)
+            return tiles.table(request.grid, *levels, empty=self._on_disk)
+
+        return self._ensure(request, origin, make, also=plan.attributes)
+
+    def _on_disk(self, shape: tuple[int, int]) -> Any:
+        """An array in a nameless file. Its room is taken at once, so a full disk is an error and no crash."""
+        with tempfile.TemporaryFile(dir=self.settings.home) as file:
+            for _ in range(shape[0]):
+                file.write(bytes(4 * shape[1]))
+            file.flush()
+            return np.memmap(file, np.float32, "r+", shape=shape)
+
+    def _cube_tiles(self, identity: str) -> ProductStore:
         return ProductStore(self.settings.home / "tiles" / identity)
 
-    def _opacity_product(
-        self,
-        request: CrossSectionsRequest | TableRequest,
-        stream: MergedStream,
-        identity: str,
-        progress: Progress,
+    def _cube(
+        self, request: CrossSectionsRequest, stream: MergedStream, identity: str, progress: Progress
     ) -> Product:
-        store, tiles = self._tiles(identity), compute.plan(request, stream)
+        store, tiles = self._cube_tiles(identity), cube.plan(request, stream)
         pending = [tile for tile in tiles if tile.name not in store]
         description = f"Computing the {request.kind} of {stream.header.molecule}"
         progress(description, len(tiles) - len(pending), len(tiles))
-        finished = self._map_tiles(partial(run_tile, store, request, stream), pending)
+        finished = self._map_cube(partial(run_tile, store, request, stream), pending)
         for done, _ in enumerate(finished, start=len(tiles) - len(pending) + 1):
             progress(description, done, len(tiles))
-        return compute.assemble(request, stream, [store.read(tile.name) for tile in tiles])
+        return cube.assemble(request, stream, [store.read(tile.name) for tile in tiles])
 
 
-def run_tile(
-    store: ProductStore,
-    request: CrossSectionsRequest | TableRequest,
-    stream: MergedStream,
-    tile: compute.Tile,
-) -> None:
-    """Compute one tile and keep it, unless it is kept already."""
-    store.ensure(tile.name, lambda: compute.compute_tile(request, stream, tile))
+def in_threads(function: Callable[[Any], None], work: Sequence[Any]) -> Iterator[None]:
+    """The `WorkMap` of an embedded service. BLAS would otherwise start as many threads again for each."""
+    if work:
+        pool = ThreadPoolExecutor(min(cores(), _MOST_THREADS))
+        with threadpool_limits(1, "blas"):
+            try:
+                yield from (
+                    each.result() for each in as_completed([pool.submit(function, each) for each in work])
+                )
+            finally:
+                pool.shutdown(cancel_futures=True)
 
 
-def _lines_product(request: LinesRequest, stream: MergedStream, count: int) -> Product:
+def run_tile(store: ProductStore, request: CrossSectionsRequest, stream: MergedStream, tile: Tile) -> None:
+    """Compute one tile of a cube and keep it, unless it is kept already."""
+    store.ensure(tile.name, lambda: cube.compute_tile(request, stream, tile))
+
+
+def _lines_product(request: LineRequest, stream: MergedStream, count: int) -> Product:
     if count > MAX_LINES:
         raise EmberlineError(
             f"{request.source} has {count:,} lines here, and at most {MAX_LINES:,} can be handed out. Prune "

@@ -16,3 +16,6 @@ JUPITER_GM = 1.2668653e23
 SOLAR_RADIUS = 6.957e10
 
 REFERENCE_TEMPERATURE = 296.0  # K, at which line strengths and widths are quoted
+
+# Cross-sections are summed and stored in this unit, cm2, which puts them mid-range for float32.
+CROSS_SECTION_UNIT = 1e-22

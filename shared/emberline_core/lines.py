@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -47,7 +48,11 @@ class Isotopologue:
                 f"The partition function of {self.name} covers {low:g} to {high:g} K, not {worst:g} K. "
                 "Keep temperatures inside that range, or use a line list that reaches further."
             )
-        return CubicSpline(np.log(self.temperature), np.log(self.partition_function))(np.log(wanted))
+        return self._spline(np.log(wanted))
+
+    @cached_property
+    def _spline(self) -> CubicSpline:
+        return CubicSpline(np.log(self.temperature), np.log(self.partition_function))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

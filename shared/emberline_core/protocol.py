@@ -79,7 +79,7 @@ class ProductSummary(BaseModel):
 class ProductDetail(ProductSummary):
     format_version: int
     provenance: dict[str, Any]
-    measured_error: float | None = Field(None, description="A table's largest error between its nodes.")
+    measured_error: float | None = Field(None, description="A table's error between its nodes.")
     citations: list[str]
     notices: list[str] = Field(description="What to know of it before using it.")
     files: dict[str, StoredFile] = Field(description="Every key of the Zarr group.")
@@ -88,6 +88,15 @@ class ProductDetail(ProductSummary):
 class ProductPage(BaseModel):
     products: list[ProductSummary]
     next: str | None = Field(description="Pass it as `after` for the next page. Null on the last.")
+
+
+class Cost(BaseModel):
+    """What a table request would need. It comes from the library's records, and opens no source."""
+
+    is_condensed: bool = Field(description="If so, no line is downloaded or read.")
+    tiles: int
+    missing_tiles: int
+    missing_values: int = Field(description="Cross-sections to compute. Each takes about a byte to keep.")
 
 
 class Curve(BaseModel):

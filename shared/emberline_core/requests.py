@@ -165,7 +165,7 @@ class TableRequest(_SourceRequest, LineOptions):
     """A table that covers one temperature range (K) at each pressure (bar)."""
 
     kind: Literal["table"] = "table"
-    method: Literal["auto", "lpf", "modit"] = "auto"
+    method: Literal["auto", "lpf", "modit"] = "auto"  # all but lpf work from the condensed form
     pressures: tuple[Positive, ...] = Field(min_length=1)
     temperature_ranges: tuple[TemperatureRange, ...]
     tolerance: float = Field(
@@ -210,6 +210,23 @@ class TableRequest(_SourceRequest, LineOptions):
         )
 
 
+class TilesRequest(TableRequest):
+    """The names of the shared tiles that such a table is made of, once they exist. /v1/tiles has each."""
+
+    kind: Literal["tiles"] = "tiles"  # type: ignore[assignment]
+
+    def as_table(self) -> TableRequest:
+        return TableRequest(**dict(self) | {"kind": "table"})
+
+
+class StrongLinesRequest(_SourceRequest, LineOptions):
+    """The strongest lines inside the grid, from the condensed form of the list."""
+
+    kind: Literal["strong-lines"] = "strong-lines"
+    temperature: Positive = Field(description="K.")
+    count: int = Field(10_000, ge=1, le=1_000_000, description="The most to return.")
+
+
 class CiaRequest(_SourceRequest):
     """One pair's collision-induced absorption on the grid, at the source's own temperatures."""
 
@@ -218,5 +235,7 @@ class CiaRequest(_SourceRequest):
     refresh: bool = Field(False, description="Ask the source's site whether its file has changed.")
 
 
-LineRequest = LinesRequest | PartitionRequest | CrossSectionsRequest | TableRequest
+LineRequest = (
+    LinesRequest | PartitionRequest | CrossSectionsRequest | TableRequest | TilesRequest | StrongLinesRequest
+)
 Request = Annotated[LineRequest | CiaRequest, Field(discriminator="kind")]

@@ -74,6 +74,11 @@ def test_stores_and_caches_give_the_same_numbers(stored, ask):
         np.testing.assert_allclose(found[name], values, rtol=1e-4, err_msg=name)
 
 
+def test_what_the_cache_kept_from_before_a_correction_is_not_passed_off_as_right(stored):
+    with pytest.warns(el.EmberlineWarning, match="made by Emberline 0.1"):
+        ask_the_cache(stored)
+
+
 def test_every_job_leads_to_a_sound_product_and_the_token_is_valid(stored):
     products = {
         each.attributes["id"]: each.attributes["request"]["kind"] for each in read_the_products(stored)

@@ -234,3 +234,20 @@ def write_large_exomol(root, count, *, how="plain", seed=0):
             rows[:, 35] = random.integers(1, 10, size) + ord("0")
             file.write(packed(rows.tobytes(), how))
     return folder
+
+
+def hot_water(count, low, high, *, seed=0, **options):
+    """A simulated `ExomolList` like hot water's: most lines weak and hot, and widths that fall with J."""
+    random = np.random.default_rng(seed)
+    energy, j = 25_000 * random.random(count) ** 0.3, random.integers(0, 50, count).astype(float)
+    einstein_a = 10 ** (random.normal(-3, 1.5, count) - energy / 12_000)
+    broad = {
+        gas: [
+            f"a0 {width * max(1 - n / 45, 0.25):.4f} {max(power - n / 80, 0.05):.3f} {n}" for n in range(51)
+        ]
+        for gas, width, power in (("H2", 0.09, 0.6), ("He", 0.025, 0.45))
+    }
+    wavenumber = random.uniform(low, high, count).round(6)
+    return ExomolList(
+        wavenumber, energy.round(6), einstein_a, j, j, "H2O/1H2-16O/Hot", broad=broad, **options
+    )

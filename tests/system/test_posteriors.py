@@ -140,8 +140,8 @@ def test_the_self_check_flags_a_model_made_coarse_on_purpose(small, tmp_path, mo
         return checks.accuracy_findings(accuracy)
 
     with monkeypatch.context() as patch:
-        # Even the loosest tolerance refines a table until it is good enough here, so that is switched off.
-        patch.setattr("emberline_server.compute.table._faint", lambda *_: np.inf)
+        # Even the loosest tolerance makes a table that is good enough here.
+        patch.setattr("emberline_core.ladders.DENSITIES", (2, 8, 16))
         assert "too coarse" in findings()[0]
     assert findings("grid.velocity_step=0.1", "atmosphere.table_tolerance=1e-5") == []
 

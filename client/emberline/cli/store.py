@@ -70,8 +70,31 @@ def remove_products(
 
 
 @store.command()
+def drop(
+    source: Annotated[str, typer.Argument(help="As in a config: a name such as exomol:H2O, or a path.")],
+) -> None:
+    """Remove a list's line files and ingested rows from the store, and keep its condensed form.
+
+    Tables inside the windows that were condensed need nothing else. Any other use fetches the lines again.
+    Files of your own, outside the store, are left alone.
+    """
+    from emberline.files import user_path
+    from emberline.service.bundle import make_bundle
+    from emberline_core.progress import silent
+    from emberline_core.requests import is_source_name
+    from emberline_core.settings import Settings
+
+    upkeep = _upkeep()
+    if not is_source_name(source):
+        source = make_bundle(user_path(source), Settings.load().home / "hashes", silent)[0].source()
+    freed, windows = upkeep.drop(source)
+    ranges = ", ".join(f"{low:.6g}-{high:.6g}" for low, high in windows)
+    typer.echo(f"Freed {size_in_words(freed)}. Tables of {source} are still served for {ranges} cm-1.")
+
+
+@store.command()
 def trim(size: Annotated[str, typer.Argument(help="Such as 200GB.")]) -> None:
-    """Remove the products that went unused longest, until the rest fit. Downloads and lines stay."""
+    """Remove the products and tiles that went unused longest, until the rest fit. Lines stay."""
     from pydantic import ByteSize, TypeAdapter, ValidationError
 
     from emberline_core.errors import EmberlineError
@@ -83,4 +106,5 @@ def trim(size: Annotated[str, typer.Argument(help="Such as 200GB.")]) -> None:
     except ValidationError:
         raise EmberlineError(f"{size!r} is not a size. Give one like 200GB.") from None
     removed = _upkeep().trim(most)
-    typer.echo(f"Removed {len(removed)} products, {size_in_words(sum(entry.size for entry in removed))}.")
+    freed = size_in_words(sum(entry.size for entry in removed))
+    typer.echo(f"Removed {len(removed)} products and blocks of tiles, {freed}.")

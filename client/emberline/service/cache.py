@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from emberline_core.errors import EmberlineError, NewerFormatError
+from emberline_core.packing import is_whole
 from emberline_core.protocol import StoredFile
 from emberline_core.requests import Request, TableRequest
 
@@ -53,6 +54,16 @@ class Cache:
 
     def keep(self, file: StoredFile, content: bytes) -> None:
         self._write(self._root / "files" / file.sha256, content)
+
+    def tile(self, name: str) -> bytes | None:
+        """Likewise."""
+        with suppress(OSError):
+            if is_whole(content := (self._root / "tiles" / name).read_bytes()):
+                return content
+        return None
+
+    def keep_tile(self, name: str, content: bytes) -> None:
+        self._write(self._root / "tiles" / name, content)
 
     def _entry_path(self, request: Request) -> Path:
         family = request.family() if isinstance(request, TableRequest) else ""

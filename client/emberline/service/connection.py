@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Protocol
 
@@ -19,6 +20,7 @@ from emberline_core.lines import Lines
 from emberline_core.opacity.table import Table
 from emberline_core.product import Product
 from emberline_core.progress import Progress, silent
+from emberline_core.protocol import Cost
 from emberline_core.requests import (
     DEFAULT_MAX_MMR_PER_GRAVITY,
     DEFAULT_TABLE_TOLERANCE,
@@ -30,10 +32,13 @@ from emberline_core.requests import (
     PartitionRequest,
     PhotospherePruning,
     Request,
+    StrongLinesRequest,
     TableRequest,
+    TilesRequest,
     is_source_name,
 )
 from emberline_core.settings import Settings
+from emberline_core.tiles import GoneError, Tiles
 
 if TYPE_CHECKING:
     import xarray
@@ -42,6 +47,7 @@ if TYPE_CHECKING:
 
 
 _RUNGS_PER_OCTAVE = 4
+_MENDINGS = 5
 
 
 class Backend(Protocol):
@@ -50,6 +56,12 @@ class Backend(Protocol):
 
     def product(self, request: Request) -> Product:
         """The request's product, once it exists."""
+
+    def tiles(self, names: Sequence[str]) -> Iterable[bytes]:
+        """The contents of tiles that a product has named."""
+
+    def cost(self, request: TableRequest) -> Cost:
+        """What the request would need, without doing it."""
 
 
 def connect(
@@ -141,7 +153,7 @@ class Service:
         method: Literal["auto", "lpf", "modit"] = "auto",
         **line_options: Any,
     ) -> Table:
-        """An opacity table at the layers' own pressures.
+        """An opacity table at the layers' own pressures, made of tiles that all tables of these lines share.
 
         Args:
             pressures: bar.
@@ -150,6 +162,37 @@ class Service:
             tolerance: The relative error allowed in a spectrum.
             max_mmr_per_gravity: The largest mass mixing ratio over gravity, s2/cm, for which that must hold.
         """
+        options: dict[str, Any] = {
+            "tolerance": tolerance,
+            "max_mmr_per_gravity": max_mmr_per_gravity,
+            "method": method,
+        }
+        request = self._tiles_request(source, grid, pressures, temperature_range, **options, **line_options)
+        for _ in range(_MENDINGS):
+            with suppress(GoneError):  # the store was trimmed on the way, or is damaged
+                return self._table(request)
+        return self._table(request)
+
+    def _table(self, request: TilesRequest) -> Table:
+        product = self._product(request)
+        if product.variables:  # from an older server, or from its cache
+            return Table.from_product(product)
+        levels = np.array(request.pressures), np.array(product.attributes["request"]["temperature_ranges"])
+        return Table._from_tiles(Tiles(product.attributes, self._backend.tiles), request.grid, *levels)
+
+    def _tiles_request(
+        self,
+        source: str | Path,
+        grid: Grid,
+        pressures: ArrayLike,
+        temperature_range: ArrayLike,
+        *,
+        max_mmr_per_gravity: float = DEFAULT_MAX_MMR_PER_GRAVITY,
+        tolerance: Any = DEFAULT_TABLE_TOLERANCE,
+        method: Any = "auto",
+        **line_options: Any,
+    ) -> TilesRequest:
+        """What `table` asks for."""
         fields = self._fields(source, grid, line_options)
         if hasattr(pressures, "pressure"):
             raise EmberlineError("The pressures are an object. Pass `layers.pressure`.")
@@ -167,7 +210,7 @@ class Service:
                 low, high = max(low, coolest), min(high, hottest)
         if 0 < max_mmr_per_gravity < math.inf:
             max_mmr_per_gravity = float(f"1e{math.ceil(math.log10(max_mmr_per_gravity))}")
-        request = TableRequest.checked(
+        return TilesRequest.checked(
             pressures=levels,
             temperature_ranges=_rounded_outward(ranges, low, high).tolist(),
             tolerance=tolerance,
@@ -175,7 +218,13 @@ class Service:
             method=method,
             **fields,
         )
-        return Table.from_product(self._product(request))
+
+    def _strong_lines(self, source: str | Path, grid: Grid, temperature: float, **line_options: Any) -> Lines:
+        """The strongest inside the grid, from what the service holds of a table's list."""
+        request = StrongLinesRequest.checked(
+            temperature=temperature, **self._fields(source, grid, line_options)
+        )
+        return Lines.from_product(self._backend.product(request))
 
     def header(self, source: str | Path, grid: Grid, **line_options: Any) -> Lines:
         """The list's molecule, masses and `temperature_range`. No lines are fetched."""

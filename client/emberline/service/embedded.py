@@ -11,7 +11,8 @@ from emberline_core.settings import Settings
 
 if TYPE_CHECKING:
     from emberline_core.product import Product
-    from emberline_core.requests import Bundle, Request
+    from emberline_core.protocol import Cost
+    from emberline_core.requests import Bundle, Request, TableRequest
     from emberline_server.api.tokens import Tokens
     from emberline_server.store.upkeep import Upkeep
 
@@ -38,6 +39,12 @@ class Embedded:
 
     def product(self, request: "Request") -> "Product":
         return self._engine.products.read(self._engine.run(request, self._progress))
+
+    def tiles(self, names: Sequence[str]) -> Iterator[bytes]:
+        return map(self._engine.library.tiles.read, names)
+
+    def cost(self, request: "TableRequest") -> "Cost":
+        return self._engine.cost(request)
 
     def adopt(self, paths: Sequence[Path]) -> list[str]:
         """Hold files fetched by hand. Returns the names of those that stand for a site's file."""

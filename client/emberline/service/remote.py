@@ -1,5 +1,6 @@
 """The service on a server: submit, follow, and fetch the files that the cache lacks."""
 
+import re
 import threading
 import time
 import warnings
@@ -13,17 +14,23 @@ from emberline.service.bundle import hash_files
 from emberline.service.cache import Cache, Entry, is_sound
 from emberline.service.wire import RefusedError, UnreachableError, Wire
 from emberline_core.errors import EmberlineError, EmberlineWarning
+from emberline_core.packing import is_whole
 from emberline_core.product import Product, read_product
 from emberline_core.product_files import as_store
 from emberline_core.progress import Progress
-from emberline_core.protocol import Adoption, Health, Job, ProductDetail, SourcePage, StoredFile, Upload
-from emberline_core.requests import Bundle, Request
+from emberline_core.protocol import Adoption, Cost, Health, Job, ProductDetail, SourcePage, StoredFile, Upload
+from emberline_core.requests import Bundle, Request, TableRequest, TilesRequest
 from emberline_core.settings import Settings
+from emberline_core.tiles import GoneError
 
 _PARALLEL = 4
 _BLOCK = 1 << 20
 _QUICK_ANSWER = 3  # seconds that a warm cache waits for the server
 _DOWNLOAD_TRIES = 3
+_FIRST_RELEASE = (
+    "These opacities were made by Emberline 0.1. They may be wrong if a gas broadens itself, if a CIA table "
+    "has a hole, or if ExoMol's dataset was guessed. An upgraded server replaces them."
+)
 
 
 class Remote:
@@ -32,7 +39,7 @@ class Remote:
         self._home, self._cache, self._progress = settings.home, Cache(settings.home / "cache"), progress
         self._bundles: dict[str, tuple[Bundle, Mapping[str, Path]]] = {}
         self._health: Health | None = None
-        self._is_down = False
+        self._is_down = self._has_lost_tiles = False
 
     def upload(self, bundle: Bundle, paths: Mapping[str, Path], *, keep: bool = False) -> str:
         """Without `keep`, the files go up only when a product of theirs is not in the cache."""
@@ -42,8 +49,13 @@ class Remote:
         return bundle.source()
 
     def product(self, request: Request) -> Product:
-        entries = self._cache.entries(request)
-        for entry in () if request.refresh else entries:
+        is_tiles = isinstance(request, TilesRequest)
+        entries = (
+            [] if request.refresh or (is_tiles and self._has_lost_tiles) else self._cache.entries(request)
+        )
+        if isinstance(request, TilesRequest) and not request.refresh:  # 0.1 cached whole tables
+            entries += self._cache.entries(request.as_table())
+        for entry in entries:
             if self._still_stands(entry) and len(contents := self._cached(entry)) == len(entry.files):
                 return self._read(entry, contents)
         try:
@@ -52,6 +64,19 @@ class Remote:
             if error.status not in (404, 410):  # the product was removed on the way
                 raise
             return self._fetch(request)
+
+    def tiles(self, names: Sequence[str]) -> Iterator[bytes]:
+        pool, over = ThreadPoolExecutor(_PARALLEL), threading.Event()
+        try:
+            yield from pool.map(lambda name: self._tile(name, over), names)
+        finally:
+            over.set()
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def cost(self, request: TableRequest) -> Cost:
+        if request.source in self._bundles:  # this names the upload, if the server has all its files already
+            self._wire.ask(Upload, "POST", "/v1/uploads", json=self._bundles[request.source][0].model_dump())
+        return self._wire.ask(Cost, "POST", "/v1/costs", json=request.model_dump(mode="json"))
 
     def adopt(self, paths: Sequence[Path]) -> list[str]:
         """Hold files fetched by hand. Returns the names of those that stand for a site's file."""
@@ -99,7 +124,10 @@ class Remote:
 
     def _read(self, entry: Entry, contents: dict[str, bytes]) -> Product:
         name = f"{self._wire.url}/v1/products/{entry.product}"
-        return read_product(as_store(name, contents, contents.__getitem__))
+        product = read_product(as_store(name, contents, contents.__getitem__))
+        if product.attributes["provenance"]["algorithms"]["selection"] == 1:
+            warnings.warn(_FIRST_RELEASE, EmberlineWarning, stacklevel=1)
+        return product
 
     def _fetch(self, request: Request) -> Product:
         server = self._server()
@@ -133,6 +161,8 @@ class Remote:
         try:
             return self._wire.ask(Job, "POST", "/v1/jobs", json=request.model_dump(mode="json"))
         except RefusedError as error:
+            if error.status == 422 and isinstance(request, TilesRequest):  # 0.1 has only whole tables
+                return self._submit(request.as_table())
             if error.status == 422 and (theirs := self.health().version) != (ours := version("emberline")):
                 raise EmberlineError(
                     f"{error} The server runs Emberline {theirs}, and this is {ours}."
@@ -165,6 +195,28 @@ class Remote:
         raise EmberlineError(
             f"{key} of product {product} keeps arriving damaged from {self._wire.url}. Check the network and "
             "any proxy."
+        )
+
+    def _tile(self, name: str, over: threading.Event) -> bytes:
+        if not re.fullmatch(r"[0-9a-f]{32}/[0-9_-]+", name):
+            raise EmberlineError(f"{self._wire.url} names a tile {name!r:.80}. Check EMBERLINE_URL.")
+        if content := self._cache.tile(name):
+            return content
+        for _ in range(_DOWNLOAD_TRIES):
+            try:
+                content = self._wire.call(
+                    "GET", f"/v1/tiles/{name}", patient=lambda: not over.is_set()
+                ).content
+            except RefusedError as error:
+                if error.status != 404:
+                    raise
+                self._has_lost_tiles = True
+                raise GoneError(str(error)) from None
+            if is_whole(content):
+                self._cache.keep_tile(name, content)
+                return content
+        raise EmberlineError(
+            f"The tile {name} keeps arriving damaged from {self._wire.url}. Check the network and any proxy."
         )
 
     def _send(self, bundle: Bundle, paths: Mapping[str, Path]) -> None:

@@ -15,7 +15,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, Pro
 from starlette.exceptions import HTTPException
 
 from emberline_core.protocol import PROTOCOL, Health, State
-from emberline_server.api import errors, jobs, products, sources
+from emberline_server.api import errors, jobs, library, products, sources
 from emberline_server.api.access import Guard
 from emberline_server.api.context import Parts
 from emberline_server.api.observe import Observer
@@ -72,7 +72,7 @@ def create_app(parts: Parts) -> FastAPI:
         """For Prometheus."""
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
-    for router in (jobs.router, products.router, sources.router):
+    for router in (jobs.router, products.router, library.router, sources.router):
         guarded.include_router(router)
     app.include_router(guarded)
     app.mount("/page", StaticFiles(directory=_PAGE))

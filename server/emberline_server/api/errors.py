@@ -36,7 +36,18 @@ class _Findings:
 
     def errors(self) -> list[dict[str, Any]]:
         # The first parts of a location are "body" and the request's kind, which the user did not write.
-        kinds = ("body", "query", "path", "lines", "partition-functions", "cross-sections", "table", "cia")
+        kinds = (
+            "body",
+            "query",
+            "path",
+            "lines",
+            "partition-functions",
+            "cross-sections",
+            "table",
+            "tiles",
+            "strong-lines",
+            "cia",
+        )
         return [{**each, "loc": _without(each["loc"], kinds)} for each in self._findings]
 
 

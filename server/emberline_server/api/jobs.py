@@ -54,7 +54,7 @@ def submit_job(
     response: Response,
 ) -> Job:
     """Ask for a product. Equal requests share one job, so this is safe to repeat."""
-    _check_names(wanted)
+    check_names(wanted)
     job = server.dispatcher.submit(wanted, request.state.owner)
     response.status_code = 200 if job.state == "done" else 202
     response.headers["Location"] = f"{request.base_url}v1/jobs/{job.id}"
@@ -97,7 +97,7 @@ def _with_notices(job: Job, server: Server) -> Job:
     return job
 
 
-def _check_names(request: requests.Request) -> None:
+def check_names(request: requests.Request) -> None:
     """Names become parts of file names and addresses, so nothing like a path gets past here."""
     continuum = getattr(getattr(request, "prune", None), "cia", None)
     for source in (request.source, *filter(None, [continuum])):

@@ -1,11 +1,11 @@
 """Cross-sections of a line list of any size, summed chunk by chunk."""
 
+import math
 from collections.abc import Iterator
 from typing import Literal, Protocol
 
 import jax
 import numpy as np
-from numpy.typing import DTypeLike
 
 from emberline_core.grid import Floats, Grid
 from emberline_core.lines import Lines
@@ -30,9 +30,6 @@ class LineStream(Protocol):
     def header(self) -> Lines:
         """The list with no lines in it."""
 
-    def count(self, low: float, high: float) -> int:
-        """At least as many as the lines that reach these wavenumbers."""
-
     def chunks(self, low: float, high: float) -> Iterator[Lines]:
         """The lines that reach these wavenumbers, in ascending order."""
 
@@ -43,8 +40,7 @@ def line_sum(
     method: Method,
     temperature: Floats,
     pressure: Floats,
-    coldest: float,
-    dtype: DTypeLike = np.float64,
+    coldest: float = math.inf,
 ) -> Floats:
     """(pair, wavenumber) cross-sections in cm2.
 
@@ -52,6 +48,7 @@ def line_sum(
     """
     total = np.zeros((len(temperature), grid.points))
     # Preparing MODIT for colder gas gives it a finer grid. Truly cold gas seldom shows in a spectrum.
+    coldest = min(coldest, temperature.min())
     headroom = min(coldest, max(coldest / 8, 60.0))
     with jax.enable_x64(True):
         for points in split_grid(grid):
@@ -69,7 +66,7 @@ def line_sum(
                 )
                 _bound_compiled_code(opacity)
                 for rows, batch in passes(len(temperature), part.points):
-                    values = opacity.scaled_cross_section(temperature[batch].astype(dtype), pressure[batch])
+                    values = opacity.scaled_cross_section(temperature[batch], pressure[batch])
                     total[rows, points.start : points.stop] += np.asarray(values)[: rows.stop - rows.start]
     return total * CROSS_SECTION_UNIT
 

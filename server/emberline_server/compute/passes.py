@@ -39,10 +39,15 @@ def before_each(hook: Callable[[], None]) -> Iterator[None]:
         _hook.reset(token)
 
 
+def check_in() -> None:
+    """Between two steps of a long piece of work."""
+    _hook.get()()
+
+
 def passes(pairs: int, points: int) -> Iterator[tuple[slice, NDArray[np.intp]]]:
     """The temperature-pressure pairs of each pass, and the same padded to one size, to compile only once."""
     most = _MOST_PAIRS.get(jax.default_backend(), _MOST_PAIRS_ELSEWHERE)
     size = max(1, min(pairs, most, int(_SHARE * device_memory() / (_BYTES_A_VALUE * points))))
     for start in range(0, pairs, size):
-        _hook.get()()
+        check_in()
         yield slice(start, min(start + size, pairs)), np.minimum(np.arange(start, start + size), pairs - 1)

@@ -1,4 +1,4 @@
-"""A rectangle of a product, and how a product is cut into them."""
+"""A rectangle of a cube, and how a cube is cut into them."""
 
 import math
 from itertools import pairwise
@@ -16,7 +16,7 @@ _MAX_LOG_SPAN = 0.3  # MODIT sizes all its FFTs for the lowest wavenumber, which
 
 
 class Tile(NamedTuple):
-    """Rows are a cube's temperature-pressure pairs, or a table's pressures."""
+    """Rows are pairs of temperature and pressure."""
 
     rows: range
     points: range

@@ -16,7 +16,7 @@ from emberline_core.opacity.line_shapes import doppler_ratio
 
 Complexes = NDArray[np.complex128]
 
-_SERIES_FROM = 14.0  # Doppler standard deviations; beyond them the series errs by under 1e-6
+_SERIES_FROM = 64.0  # Doppler standard deviations; beyond them two terms err by under 1e-6
 _VALUES_AT_ONCE = 1 << 16
 
 
@@ -68,11 +68,10 @@ def complex_profile(z: Complexes, deviation: Floats | float) -> Complexes:
     """Its real part is the Voigt profile at the distance Re z, for the Lorentzian half-width Im z."""
     with np.errstate(all="ignore"):
         inverse = 1 / z
-        square = (deviation * inverse) ** 2
-        profile = (1j / math.pi) * inverse * (1 + square * (1 + square * (3 + 15 * square)))
-    near = ~(np.abs(square) < _SERIES_FROM**-2)
-    scale = np.broadcast_to(deviation, z.shape)[near] * math.sqrt(2)
-    profile[near] = wofz(z[near] / scale) / (scale * math.sqrt(math.pi))
+        profile = inverse * (1j / math.pi + (1j / math.pi * deviation**2) * inverse * inverse)
+    if (near := z.real**2 + z.imag**2 < (_SERIES_FROM * deviation) ** 2).any():
+        scale = np.broadcast_to(deviation, z.shape)[near] * math.sqrt(2)
+        profile[near] = wofz(z[near] / scale) / (scale * math.sqrt(math.pi))
     return profile
 
 

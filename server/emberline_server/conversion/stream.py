@@ -68,9 +68,10 @@ class MergedStream:
         for rows in rechunk(self.rows(low - cutoff, high + cutoff), CHUNK_LINES):
             yield self.lines(rows)
 
-    def rows(self, low: float, high: float) -> Iterator[Rows]:
+    def rows(self, low: float, high: float, fallbacks: Fallbacks | None = None) -> Iterator[Rows]:
         """The lines whose centres lie from `low` to `high`, ascending."""
-        return merge((part.stored.bounds[0], part.rows(low, high, Counter())) for part in self.parts)
+        tally = Counter() if fallbacks is None else fallbacks
+        return merge((part.stored.bounds[0], part.rows(low, high, tally)) for part in self.parts)
 
     def lines(self, rows: Rows) -> Lines:
         return replace(self.header, **columns_of(rows))

@@ -48,7 +48,7 @@ def ingest(
             merged = _merged(runs, len(columns), lambda *state: progress(f"Sorting {file.name}", *state))
             write_lines(path, columns, merged, lambda: dict(tally))
         remove(work)
-    return StoredLines(path)
+    return StoredLines(path, file.sha256)
 
 
 def _spill(file: HeldFile, parse: Parser, work: Path, progress: Progress) -> tuple[list[Path], Counter[str]]:

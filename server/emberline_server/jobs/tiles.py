@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from distributed import Client, Future, KilledWorker, wait
 
 from emberline_core.errors import EmberlineError
-from emberline_server.compute import Tile
 from emberline_server.jobs import worker
 from emberline_server.jobs.cluster import ClusterLostError, Scheduler
 
@@ -17,9 +17,9 @@ _LOOKS_FOR_A_RESTART = 30  # a worker that died comes back, and dask counts that
 
 
 def map_tiles(
-    scheduler: Scheduler, home: Path, is_large: bool, compute: Callable[[Tile], None], tiles: Sequence[Tile]
+    scheduler: Scheduler, home: Path, is_large: bool, compute: Callable[[Any], None], tiles: Sequence[Any]
 ) -> Iterator[None]:
-    """The engine's `TileMap`."""
+    """The engine's `WorkMap`."""
     if tiles:
         for error in _results(scheduler, is_large, worker.Work(compute, home), tiles):
             if error is not None:
@@ -28,7 +28,7 @@ def map_tiles(
 
 
 def _results(
-    scheduler: Scheduler, is_large: bool, work: worker.Work, tiles: Sequence[Tile]
+    scheduler: Scheduler, is_large: bool, work: worker.Work, tiles: Sequence[Any]
 ) -> Iterator[OSError | None]:
     """A job has only one tile out for each worker, so that jobs take turns."""
     waiting, running, looks_at_none = list(reversed(tiles)), set[Future](), 0

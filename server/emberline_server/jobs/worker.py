@@ -11,9 +11,10 @@ from typing import Any
 
 import jax
 from distributed import Worker, get_worker
+from threadpoolctl import threadpool_limits
 
 from emberline_core.errors import EmberlineError
-from emberline_server.compute import ALGORITHM_VERSION, Tile, passes
+from emberline_server.compute import ALGORITHM_VERSION, passes
 
 # A worker has two threads and one unit of this resource. Tiles of large jobs need it, so small ones pass.
 LARGE = {"large-tile": 1}
@@ -41,12 +42,12 @@ def describe() -> dict[str, Any]:
 class Work:
     """What one job's tiles share. It is made on the server."""
 
-    compute: Callable[[Tile], None]
+    compute: Callable[[Any], None]
     home: Path
     versions: str = field(default_factory=_versions)
     job: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def run(self, tile: Tile) -> OSError | None:
+    def run(self, tile: Any) -> OSError | None:
         """Compute a tile. A fault of the disk is returned, since dask raises OSError for the network's."""
         _share_the_gpu()
         worker = get_worker()
@@ -64,7 +65,10 @@ class Work:
             _jobs_seen.clear()
             jax.clear_caches()
         try:
-            with passes.before_each(partial(_stop_if_cancelled, worker, worker.get_current_task())):
+            with (
+                passes.before_each(partial(_stop_if_cancelled, worker, worker.get_current_task())),
+                threadpool_limits(1, "blas"),
+            ):
                 self.compute(tile)
         except OSError as error:
             return error

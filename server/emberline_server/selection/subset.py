@@ -9,11 +9,19 @@ from typing import Any
 from emberline_core.constants import REFERENCE_TEMPERATURE
 from emberline_core.errors import EmberlineError
 from emberline_core.opacity.line_shapes import doppler_ratio
-from emberline_core.requests import CrossSectionsRequest, LineRequest, Pruning, TableRequest
-from emberline_server.conversion.broadening import AIR
+from emberline_core.requests import (
+    CrossSectionsRequest,
+    LineRequest,
+    PartitionRequest,
+    PhotospherePruning,
+    Pruning,
+    TableRequest,
+)
+from emberline_server.conversion.broadening import AIR, Fallbacks
 from emberline_server.conversion.stream import MergedStream, Part, common_columns
 from emberline_server.formats.tally import dropped
 from emberline_server.selection.pruning import Pruner
+from emberline_server.sources import schemes
 from emberline_server.sources.base import CiaTable, LineList, Workspace
 
 SELECTION_VERSION = 2  # raise it when broadening, pruning or the treatment of CIA changes any number
@@ -32,13 +40,36 @@ def temperatures_of(request: LineRequest) -> tuple[float, float] | None:
     return None
 
 
+def open_selected(workspace: Workspace, request: LineRequest) -> tuple[LineList, CiaTable | None]:
+    """The request's list, and the continuum that its pruning needs."""
+    ranges = [request.prune.temperature_range] if request.prune else []
+    ranges += filter(None, [temperatures_of(request)])
+    if ranges:  # fail before any large download if the partition functions do not reach far enough
+        options = {
+            name: getattr(request, name)
+            for name in ("source", "grid", "species", "isotopologue", "broadening")
+        }
+        for each in schemes.open_lines(workspace, PartitionRequest(**options)).stream.header.isotopologues:
+            each.log_partition_function(ranges)
+    line_list, cia = schemes.open_lines(workspace, request), None
+    if isinstance(request.prune, PhotospherePruning):
+        cia = schemes.open_cia(workspace, request.prune.cia)
+        line_list.origin.files += cia.origin.files
+        line_list.origin.versions |= cia.origin.versions
+    return line_list, cia
+
+
 def select(
-    workspace: Workspace, request: LineRequest, line_list: LineList, cia: CiaTable | None
+    workspace: Workspace,
+    request: LineRequest,
+    line_list: LineList,
+    cia: CiaTable | None,
+    survey: tuple[int, Fallbacks] | None = None,
 ) -> tuple[MergedStream, dict[str, Any]]:
     """The request's lines, and their part of the provenance. Notices go to the list's origin."""
     stream, notices = line_list.stream, line_list.origin.notices
     molecule = stream.header.molecule
-    count, fallbacks = stream.survey()
+    count, fallbacks = survey or stream.survey()
     unusable = sum((dropped(part.stored.summary) for part in stream.parts), Counter[str]())
     record = {
         "lines": count,
@@ -59,21 +90,24 @@ def select(
     if unusable:
         reasons = "; ".join(f"{rows:,} for {reason}" for reason, rows in unusable.items())
         notices.append(f"Rows were dropped from the files of {request.source}: {reasons}.")
-    working, limit = temperatures_of(request), line_list.max_temperature
-    if working and limit and working[1] > limit:
-        notices.append(
-            f"{request.source} is complete only up to {limit:g} K, and is used up to {working[1]:g} K."
-        )
     if request.prune:
         stream, record["pruning"] = _pruned(workspace, request, request.prune, line_list, cia)
         record["lines"] = stream.parts[0].stored.length
-        low, high = request.prune.temperature_range
-        if working and (working[0] < low or working[1] > high):
-            notices.append(
-                f"The lines of {molecule} were pruned for {low:g}-{high:g} K, and are used at "
-                f"{working[0]:g}-{working[1]:g} K. What is lost outside the first range is not known."
-            )
     return stream, record
+
+
+def temperature_notices(request: LineRequest, molecule: str, limit: float | None) -> Iterator[str]:
+    """Whether the lines are used beyond `limit`, up to which they are complete, or beyond their pruning."""
+    if not (working := temperatures_of(request)):
+        return
+    if limit and working[1] > limit:
+        yield f"{request.source} is complete only up to {limit:g} K, and is used up to {working[1]:g} K."
+    low, high = request.prune.temperature_range if request.prune else working
+    if working[0] < low or working[1] > high:
+        yield (
+            f"The lines of {molecule} were pruned for {low:g}-{high:g} K, and are used at "
+            f"{working[0]:g}-{working[1]:g} K. What is lost outside the first range is not known."
+        )
 
 
 def _sampling_notices(request: CrossSectionsRequest, mass: float) -> Iterator[str]:

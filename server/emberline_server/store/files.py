@@ -105,6 +105,14 @@ class FileStore:
     def bundle_names(self) -> list[str]:
         return sorted(path.stem for path in self._uploads.glob("*.json"))
 
+    def content(self, source: str) -> Any:
+        """What a source's name stands for: for an upload its files, whatever its label, and else the name."""
+        name = source.removeprefix("upload:")
+        record = read_record(self._uploads / f"{name}.json") if name in self.bundle_names() else None
+        if record is None or name == source:
+            return source
+        return record["files"] if len(record["files"]) > 1 else list(record["files"].values())
+
     def bundle(self, name: str) -> list[HeldFile]:
         names = self.bundle_names()
         record = read_record(self._uploads / f"{name}.json") if name in names else None

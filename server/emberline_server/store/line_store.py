@@ -21,8 +21,8 @@ CHUNK_ROWS = 1 << 16
 class StoredLines:
     """One sorted array. It holds only its path and index, so it is cheap to send to a worker."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, file: str | None = None) -> None:
+        self.path, self.file = path, file  # the hash of the file that it was ingested from
         try:
             attributes: dict[str, Any] = dict(zarr.open_array(path, mode="r").attrs)
         except (FileNotFoundError, ValueError):

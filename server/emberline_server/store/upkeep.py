@@ -1,15 +1,17 @@
 """Look after the store: what it holds, whether that is sound, and keeping it under a size."""
 
+import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from emberline_core.errors import EmberlineError
+from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.settings import Settings
 from emberline_server.store.disk import disk_errors, lock, remove
-from emberline_server.store.files import sha256
+from emberline_server.store.files import FileStore, sha256
+from emberline_server.store.library import Library
 from emberline_server.store.location import open_products
 from emberline_server.store.manifest import DamagedProductError
 
@@ -18,6 +20,8 @@ _ABANDONED = 7 * 86400  # seconds after which the tiles of an unfinished job are
 _INPUTS = {
     "files": "downloads and uploads",
     "lines": "ingested lines",
+    "library/condensed": "condensed lines",
+    "library/tiles": "tiles that tables share",
     "tiles": "tiles of unfinished jobs",
     "cache": "products from a server",
 }
@@ -34,6 +38,7 @@ class Upkeep:
 
     def __init__(self, settings: Settings) -> None:
         self._home, self._products = settings.home, open_products(settings)
+        self._library = Library(settings.home)
 
     def entries(self) -> list[Entry]:
         """The products, from the most recently used back."""
@@ -69,7 +74,9 @@ class Upkeep:
                 yield identity, error.fault
 
     def damaged_inputs(self) -> Iterator[tuple[Path, str]]:
-        """Likewise for downloads and uploads, which are named by their hashes."""
+        """Likewise for downloads and uploads, which are named by their hashes, and for the library."""
+        for path in (*self._library.condensed.damaged(), *self._library.tiles.damaged()):
+            yield path, f"The file {path} is damaged."
         for path in sorted((self._home / "files").glob("[0-9a-f]" * 64)):
             if not path.is_symlink() and sha256(path) != path.name:
                 yield path, f"The input file {path} is damaged."
@@ -91,19 +98,55 @@ class Upkeep:
         return chosen
 
     def trim(self, size: int, *, spare_recent: bool = False) -> list[Entry]:
-        """Remove the products that went unused longest, until the rest fit in `size` bytes."""
-        entries, removed = self.entries(), []
+        """Remove the products and blocks of tiles unused for longest, until the rest fit in `size` bytes."""
+        blocks = {}
+        for folder in self._library.tiles.root.glob("*"):
+            with suppress(FileNotFoundError):
+                blocks[Entry(folder.name, _size(folder), folder.stat().st_mtime)] = folder
+        entries, removed = sorted([*self.entries(), *blocks], key=lambda entry: -entry.last_used), []
         total = sum(entry.size for entry in entries)
         while total > size and not (spare_recent and entries[-1].last_used > time.time() - _IN_USE):
             removed.append(entries.pop())
             with disk_errors(self._home):
-                self._products.remove(removed[-1].identity)
+                if removed[-1] in blocks:
+                    remove(blocks[removed[-1]])
+                else:
+                    self._products.remove(removed[-1].identity)
             total -= removed[-1].size
         for tiles in (self._home / "tiles").glob("*"):
             with suppress(FileNotFoundError):
                 if tiles.stat().st_mtime < time.time() - _ABANDONED:
                     remove(tiles)
         return removed
+
+    def drop(self, source: str) -> tuple[int, list[tuple[float, float]]]:
+        """Remove the line files and ingested rows of a source that is condensed.
+
+        Returns the bytes freed, and the windows, cm-1, in which its tables need neither.
+        """
+        files, records = FileStore(self._home), list(self._library.records().values())
+        own = [
+            record
+            for record in records
+            if (
+                source in record["origin"]["names"]
+                or files.content(record["source"]) == files.content(source)
+            )
+            and all(name in self._library.condensed for name in [record["header"], *record["bands"].values()])
+        ]
+        if not own:
+            known = {record["source"] for record in records} - {source}
+            remedy = suggestion(source, known) if known else "A table of it condenses it."
+            raise EmberlineError(f"{source} has no condensed form, so its lines are still needed. {remedy}")
+        paths = {self._home / "lines" / name for record in own for name in record["rows"]}
+        paths |= {files.path(checksum) for record in own for checksum in record["line_files"]}
+        freed = 0
+        with disk_errors(self._home):
+            for path in filter(os.path.lexists, paths):
+                with lock(path):
+                    freed += _size(path) if path.is_dir() else path.lstat().st_size
+                    remove(path.replace(path.with_name(f"{path.name}.partial")))  # never seen in part
+        return freed, sorted({tuple(record["window"]) for record in own})
 
 
 def _size(folder: Path) -> int:

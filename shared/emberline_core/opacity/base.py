@@ -11,12 +11,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from emberline_core.constants import CROSS_SECTION_UNIT
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 from emberline_core.precision import ByIdentity, as_float, is_concrete
-
-# Cross-sections are summed and stored in this unit, cm2, which puts them mid-range for float32.
-CROSS_SECTION_UNIT = 1e-22
 
 
 def within(temperature: Array, low: ArrayLike, high: ArrayLike) -> Array:

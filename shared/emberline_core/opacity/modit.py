@@ -98,7 +98,7 @@ class Modit(LineOpacity):
             widths=_width_count(lines),
         )
         working = max(grid.points * oversampling, (layout.block + 2 * wing) * cell)
-        if working > _LONG and len(lines) * grid.points < 100 * working:
+        if _LONG < working < 10 * MAX_POINTS and len(lines) * grid.points < 100 * working:
             self._plain = plain = Lpf(lines, grid)
             self._lines, self._placement = plain._lines, None
             return

@@ -104,7 +104,9 @@ def test_the_clear_column_of_a_patchy_sky_is_checked_too(small):
 
 def test_narrowing_a_prior_computes_nothing(small, monkeypatch):
     build(small)
-    monkeypatch.setattr("emberline_server.compute.compute_tile", lambda *_: pytest.fail("it computed"))
+    monkeypatch.setattr(
+        "emberline_server.compute.tiling.compute_tiles", lambda *_: pytest.fail("it computed")
+    )
     narrower = ["parameters.T0={uniform=[1200,1400]}", "parameters.mmr_CO={uniform=[0,0.001]}"]
     assert build(small, *narrower).windows[0][0].opacities.molecules["CO"].measured_error < 1e-4
 

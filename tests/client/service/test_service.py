@@ -9,7 +9,7 @@ from emberline.service import bundle
 from emberline.service.connection import connect
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Grid
-from emberline_server import compute
+from emberline_server.compute import cube, tiling
 from support.comparing import GRID
 from support.slow_physics import relative_error, voigt_sum
 from support.synthetic import ExomolList, as_bytes, par_records
@@ -26,7 +26,8 @@ def folder(tmp_path):
 
 
 def forbid_computing(monkeypatch):
-    monkeypatch.setattr(compute, "plan", lambda *_: pytest.fail("something was computed"))
+    for module in (cube, tiling):
+        monkeypatch.setattr(module, "plan", lambda *_: pytest.fail("something was computed"))
 
 
 def test_cross_sections_come_in_the_caller_s_order_and_only_once(service, folder, monkeypatch, capfd):

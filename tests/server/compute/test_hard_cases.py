@@ -5,7 +5,7 @@ import pytest
 
 from emberline_core.grid import Grid
 from emberline_core.opacity import modit
-from support.slow_physics import local_error, voigt_sum
+from support.slow_physics import relative_error, voigt_sum
 from support.synthetic import as_bytes, par_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::emberline_core.errors.EmberlineWarning")
@@ -28,7 +28,7 @@ def test_a_table_reaches_past_the_cut_off_of_a_band_head(service):
             table.cross_section(temperature, 4),
             voigt_sum(lines, grid.wavenumber, temperature, 4),
         )
-        assert np.quantile(local_error(found, expected), 0.99) < 2e-3
+        assert relative_error(found, expected) < 3e-4
         assert np.abs(found - expected)[grid.wavenumber > 4386].max() < 1e-10 * expected.max()
 
 

@@ -16,7 +16,8 @@ from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 from emberline_core.requests import Bundle, CrossSectionsRequest
 from emberline_core.settings import Settings
-from emberline_server import compute, engine
+from emberline_server import engine
+from emberline_server.compute import cube
 from emberline_server.engine import Engine
 from emberline_server.formats import unpacking
 from emberline_server.formats.exomol_tables import States
@@ -99,7 +100,7 @@ def test_an_interrupted_job_keeps_its_finished_tiles(home, tmp_path, monkeypatch
     with pytest.raises(StoppedError):
         service.run(TWO_TILES, stop)
     assert service.held(TWO_TILES) is None
-    computed = spy(monkeypatch, compute, "compute_tile")
+    computed = spy(monkeypatch, cube, "compute_tile")
     identity = service.run(TWO_TILES)
     assert len(computed) == 1
     assert identity == other.run(TWO_TILES)

@@ -134,7 +134,7 @@ def test_the_base_install_has_none_of_the_servers_dependencies(base_install, tmp
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize(("opacity", "kind"), [("table", "table"), ("modit", "lines"), ("lpf", "lines")])
+@pytest.mark.parametrize(("opacity", "kind"), [("table", "tiles"), ("modit", "lines"), ("lpf", "lines")])
 def test_case_one_from_the_base_install_has_the_embedded_spectrum_and_gradient(
     case1, server, base_install, embedded, tmp_path, opacity, kind
 ):

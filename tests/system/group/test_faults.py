@@ -117,3 +117,28 @@ def test_a_job_waits_out_a_full_disk(tmp_path, small_disk, compiled, undisturbed
 
         (small_disk / "ballast").unlink()
         assert_ends_undisturbed(server, job, undisturbed)
+
+
+@pytest.mark.validation
+def test_a_table_from_two_workers_of_which_one_is_killed_is_that_of_one(tmp_path, compiled):
+    grid = {"range": [4200, 4360], "unit": "cm-1", "points": 40_000}
+    request = {"kind": "tiles", "source": "builtin:CO", "grid": grid, "pressures": [1e-3, 10]}
+    request["temperature_ranges"] = [[400, 3000]] * 2
+
+    def tiles(server):
+        return {
+            path.relative_to(server.home): path.read_bytes()
+            for path in server.home.glob("library/tiles/*/[!.]*")
+        }
+
+    with Server(tmp_path / "one", "--workers", 1, **compiled) as server:
+        identity, expected = server.finish(request)["product"], tiles(server)
+    with Server(tmp_path / "two", "--workers", 2, **compiled) as server:
+        server.wait_for_workers(2)
+        job = server.follow(
+            server.submit(request), lambda job: "table" in job["stage"] and job["progress"] > 0
+        )
+        server.workers()[0].kill()
+        assert len(tiles(server)) < len(expected)
+        assert server.follow(job)["product"] == identity
+        assert tiles(server) == expected

@@ -1,6 +1,7 @@
 """The client against a real server, and against one that is down or misbehaves."""
 
 import json
+import shutil
 import threading
 from collections import Counter
 from contextlib import contextmanager
@@ -216,3 +217,38 @@ def test_commands_use_the_server_at_emberline_url(server, invoke, tmp_path):
     assert adopted.startswith("H2-H2_2011.cia stands in")
     assert {name, "cia:H2-H2"} <= set(invoke("sources", "--held", **member).split())
     assert server.finish({"kind": "cia", "source": "cia:H2-H2", "grid": cube([1])["grid"]})["product"]
+
+
+@pytest.mark.filterwarnings("ignore::emberline_core.errors.EmberlineWarning")
+def test_tiles_are_shared_over_http_and_fetched_once(server, tmp_path):
+    def table(service, name, grid, pressures, span):
+        (tmp_path / name).write_bytes(as_bytes(par_records(25, 4340, 4350)))
+        found = service.table(tmp_path / name, grid, pressures=pressures, temperature_range=span)
+        return found.cross_section(1100.0, 1.0)
+
+    def held():
+        return {path: path.stat().st_mtime_ns for path in server.home.glob("library/tiles/*/*")}
+
+    grid, remote = el.Grid((4345, 4346), "cm-1", 60), el.connect(server.url, home=tmp_path / "first")
+    wide = ("mine.par", grid, [1e-3, 1], (800, 1500))
+    expected, before = table(remote, *wide), held()
+    np.testing.assert_allclose(table(el.connect(home=tmp_path / "own"), *wide), expected, rtol=5e-5)
+    with relay(server) as (url, calls):
+        colleague = el.connect(url, home=tmp_path / "second")
+        narrow = ("copy.par", grid.tile(10, 30), [0.2, 1], (1000, 1200))
+        for _ in range(2):
+            np.testing.assert_allclose(table(colleague, *narrow), expected[10:30], rtol=1e-4)
+        assert held() == before
+        fetched = [count for (_, path), count in calls.items() if path.startswith("/v1/tiles/")]
+        assert set(fetched) == {1}
+        assert len(fetched) < len(before)
+        cost = colleague._backend.cost(
+            colleague._tiles_request(tmp_path / "copy.par", grid, [1], (800, 3000))
+        )
+        assert cost.is_condensed
+        assert 0 < cost.missing_tiles < cost.tiles
+
+        # The server has trimmed its tiles, and so has the client.
+        for folder in (server.home / "library/tiles", tmp_path / "second/cache/tiles"):
+            shutil.rmtree(folder)
+        np.testing.assert_allclose(table(colleague, *narrow), expected[10:30], rtol=1e-4)
