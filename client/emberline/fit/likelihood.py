@@ -1,6 +1,5 @@
 """The likelihood of all of a fit's pixels. Orders that are alike form one batch, which is compiled once."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -148,11 +147,10 @@ class _Batch:
 
 
 def _stacked(parameters: Sequence[Parameter], values: Values, units: Sequence[float]) -> Array:
-    """Each parameter over its unit."""
-
-    def in_unit(parameter: Parameter, unit: float) -> Any:
-        if parameter.is_free and parameter.site.startswith(LOG):  # its power alone may underflow float32
-            return parameter({parameter.site: values[parameter.site] - math.log10(unit)})
-        return parameter(values) / unit
-
-    return jnp.array([in_unit(*each) for each in zip(parameters, units, strict=True)], float)
+    """Each parameter over its unit. Sites are stacked first, so that no arithmetic is compiled for each."""
+    is_log = np.array([each.is_free and each.site.startswith(LOG) for each in parameters])
+    is_linear = np.array([each.is_free for each in parameters]) & ~is_log
+    pairs = zip(parameters, units, strict=True)
+    sites = jnp.array([values[x.site] if x.is_free else x(values) / unit for x, unit in pairs], float)
+    power = 10 ** jnp.where(is_log, sites - np.log10(units), 0)  # without its unit, it may underflow float32
+    return jnp.where(is_log, power, sites / np.where(is_linear, units, 1))

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from emberline.observation.covariance import Columns, Kernel, Solved, padded, products
+from emberline.observation.covariance import Columns, Kernel, Solved, padded
 from emberline_core.grid import Floats
 
 
@@ -75,17 +75,22 @@ class Matern32(Kernel):
         (n00, n01, n11, b0, b1), inverse, solution, link = include(later, *filtered)
 
         # Halves of the Gram matrix's slopes. That of A with respect to the length is -F A x / length.
-        by_variance = -products(solution.T, (b0 + b1 - 0.5 * solution).T)
+        by_variance = _products(solution, 0.5 * solution - b0 - b1)
         s0, s1 = f0 - m00 * b0 - m01 * b1, f1 - m01 * b0 - m11 * b1
-        by_length = products((x / length * b0).T, (s1 - s0).T) - products((x / length * b1).T, s1.T)
+        by_length = _products(b0, x / length * (s1 - s0)) - _products(b1, x / length * s1)
         halves = jnp.stack([by_variance, by_length], axis=1)
         trace = n00 * (m01 - m00) + n01 * (m11 - 2 * m01) - n11 * m11  # of N F M
         slopes = jnp.where(real, inverse - 2 * link, 0), 2 * x / length * trace
         return Solved(
-            gram=products(surprise.T, weighted.T),
+            gram=_products(surprise, weighted),
             log_determinant=jnp.sum(jnp.log(spread), axis=(0, 1)),
             solution=solution.T,
             inverse_diagonal=inverse[:, 0].T,
             gram_slopes=halves + halves.mT,
             log_determinant_slopes=jnp.stack([jnp.sum(slope, axis=(0, 1)) for slope in slopes], axis=1),
         )
+
+
+def _products(left: Array, right: Array) -> Array:
+    """`products` for arrays of (pixel, column, order). A matrix product would transpose them, slowly."""
+    return jnp.sum(left[:, None] * right[:, :, None], axis=0).T

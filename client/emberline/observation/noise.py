@@ -146,7 +146,7 @@ class GpNoise(Noise):
         variance: That of the correlated part.
         length: Its correlation length, cm-1.
         max_length: For "rbf", the longest that `length` will be. Giving it saves compilation and memory; a
-            longer length has a log-likelihood of minus infinity.
+            length too long for what was compiled has a log-likelihood of minus infinity.
         kernel: "rbf" is exp(-dnu^2 / 2 length^2), and costs pixels times the square of the pixels within a
             few lengths; under `vmap`, within the batch's longest. "matern32" is (1 + x) exp(-x) with
             x = sqrt(3) dnu / length, and costs far less, whatever the length.

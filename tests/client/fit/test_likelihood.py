@@ -139,10 +139,10 @@ def test_value_gradient_and_prediction_for_chains_under_vmap(noise):
         np.testing.assert_allclose(gradient[i], differences(lambda x: slow(x)[0], chain), 1e-5, 1e-5)
 
 
-LONG_RBF = ["jitter", pytest.param("gp-rbf", marks=pytest.mark.validation), "gp-matern32"]
+CHEAP_BY_DEFAULT = ["jitter", pytest.param("gp-rbf", marks=pytest.mark.validation), "gp-matern32"]
 
 
-@pytest.mark.parametrize("noise", LONG_RBF)
+@pytest.mark.parametrize("noise", CHEAP_BY_DEFAULT)
 def test_forward_mode_and_hessian_vector_products(noise):
     segments, pixels, values = alike(noise)
     fast, origin = moved(Likelihood(segments), pixels, values)
@@ -165,7 +165,7 @@ def test_derivatives_of_the_prediction(noise):
         np.testing.assert_allclose(jax.jit(mode(fast))(origin), differences(slow, origin), 1e-5, 1e-7)
 
 
-@pytest.mark.parametrize("noise", LONG_RBF)
+@pytest.mark.parametrize("noise", CHEAP_BY_DEFAULT)
 def test_tiny_data_in_float32(noise):
     segments, pixels, values = simulated([(noise, 90, None), (noise, 70, None)], size=1e-20)
     with jax.enable_x64(False):

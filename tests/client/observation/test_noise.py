@@ -85,3 +85,27 @@ def test_an_invalid_model_or_length_has_no_probability():
     assert el.JitterNoise(ERROR).log_likelihood(broken) == -np.inf
     assert banded(broken, ERROR, 1e-3, 0.1) == -np.inf
     assert banded(RESIDUAL, ERROR, 1e-3, 1.0, max_length=0.07) == -np.inf
+
+
+def test_matern_is_dense_from_far_below_a_pixel_to_far_beyond_the_order():
+    pixels = np.where(np.arange(211) < 4, PIXELS[4], PIXELS)  # five at one wavenumber
+
+    @jax.jit
+    def fast(variance, length):
+        noise = el.GpNoise(pixels, ERROR, variance, length, kernel="matern32")
+        return noise.log_likelihood(RESIDUAL), *noise.predict(RESIDUAL)
+
+    for variance, length in [(1e-3, 1e-9), (1e-3, 0.07), (1.0, 3.0), (1e-3, 1e6), (0.0, 0.07)]:
+        x = np.sqrt(3) * np.abs(pixels[:, None] - pixels) / length
+        signal = variance * (1 + x) * np.exp(-x)
+        covariance = signal + np.diag(ERROR**2)
+        gain = np.linalg.solve(covariance, signal).T
+        value, mean, spread = fast(variance, length)
+        assert value == pytest.approx(multivariate_normal(cov=covariance).logpdf(RESIDUAL), abs=1e-7)
+        np.testing.assert_allclose(mean, gain @ RESIDUAL, atol=1e-10)
+        np.testing.assert_allclose(spread**2, np.diag(signal - gain @ signal), atol=1e-12)
+
+
+def test_an_unknown_kernel_is_refused():
+    with pytest.raises(el.EmberlineError, match="'rbf' or 'matern32'"):
+        el.GpNoise(PIXELS, ERROR, 1e-3, 0.1, kernel="matern")
