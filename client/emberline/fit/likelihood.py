@@ -1,6 +1,6 @@
 """The likelihood of all of a fit's pixels. Orders that are alike form one batch, which is compiled once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -87,7 +87,7 @@ class _Batch:
     Each order is held in a unit of its own, its median error, so that float32 can square data of any size.
     """
 
-    def __init__(self, segments: Sequence["Segment"], starts: Sequence[int]) -> None:
+    def __init__(self, segments: Sequence["Segment"], starts: Iterable[int]) -> None:
         orders = [each.order for each in segments]
         ascending = [np.argsort(each.wavenumber) for each in orders]
         self._units = units = [float(np.median(each.error)) for each in orders]
@@ -153,4 +153,5 @@ def _stacked(parameters: Sequence[Parameter], values: Values, units: Sequence[fl
     pairs = zip(parameters, units, strict=True)
     sites = jnp.array([values[x.site] if x.is_free else x(values) / unit for x, unit in pairs], float)
     power = 10 ** jnp.where(is_log, sites - np.log10(units), 0)  # without its unit, it may underflow float32
-    return jnp.where(is_log, power, sites / np.where(is_linear, units, 1))
+    # XLA would otherwise square a jitter and its unit apart, beyond the range of float32.
+    return jax.lax.optimization_barrier(jnp.where(is_log, power, sites / np.where(is_linear, units, 1)))
