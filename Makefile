@@ -47,8 +47,8 @@ validate: install .venv-peers/.installed
 	$(@D)/bin/python -m pip uninstall --quiet --yes mpi4py
 	touch $@
 
+# Release 0.1, which two rows are timed beside, imports corner.
 bench: install .venv-peers/.installed
-	$(BIN)/python benchmarks/compare.py --peer .venv-peers/bin/python --chart docs/performance.png
-	$(BIN)/python benchmarks/scaling.py
-	$(BIN)/python benchmarks/ingest.py par --peer .venv-peers/bin/python
-	$(BIN)/python benchmarks/ingest.py trans
+	-$(MAKE) .venv-petitradtrans/.installed
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt corner==2.3.0
+	$(BIN)/python benchmarks/run.py $(ROWS)

@@ -1,10 +1,9 @@
-"""How fast line files are read, and how time and memory grow from file to cross-section.
+"""How fast line files are read.
 
     python benchmarks/ingest.py par --peer .venv-peers/bin/python
     python benchmarks/ingest.py trans
-    python benchmarks/ingest.py scale --lines 1e6 1e7 1e8
 
-The files are made up, in a temporary folder: `scale` needs about 130 bytes of disk a line.
+The files are made up, in a temporary folder.
 """
 
 import argparse
@@ -30,7 +29,6 @@ from emberline_server.store.files import HeldFile
 from emberline_server.store.line_store import LineStore
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from support.processes import run_measured
 from support.synthetic import as_bytes, par_records, write_large_exomol
 
 # By default RADIS also parses the quantum labels, which Emberline does not read, so it is timed both ways.
@@ -126,33 +124,12 @@ def time_trans(dataset: Path, options: argparse.Namespace) -> None:
     show(best_times(work, options.repeats), rows)
 
 
-def scale(folder: Path, options: argparse.Namespace) -> None:
-    """`emberline xsec --method modit` on a plain file, all of whose lines reach the grid."""
-    print("| lines | seconds | microseconds a line | peak memory, MB |\n|---|---|---|---|")
-    for count in map(int, options.lines):
-        with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            dataset = write_large_exomol(Path(scratch), count)
-            conditions = "--range 4200 4500 --unit cm-1 --points 50000 --temperature 1500 --pressure 1"
-            arguments = [
-                "xsec",
-                dataset,
-                *conditions.split(),
-                "--method",
-                "modit",
-                "--out",
-                f"{scratch}/out.csv",
-            ]
-            seconds, peak = run_measured(arguments, {"EMBERLINE_HOME": f"{scratch}/home"})
-        print(f"| {count:.0e} | {seconds:.1f} | {1e6 * seconds / count:.2f} | {peak / 1e6:.0f} |", flush=True)
-
-
 def main() -> None:
-    benchmarks = {"par": par, "trans": trans, "scale": scale}
+    benchmarks = {"par": par, "trans": trans}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--peer", default=".venv-peers/bin/python", help="a Python that has RADIS")
     parser.add_argument("--rows", type=float, help="for par (default 5e5) and trans (default 5e6)")
-    parser.add_argument("--lines", type=float, nargs="+", default=[1e6, 1e7], help="for scale")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

@@ -1,99 +1,82 @@
-"""Emberline's side, set up as its commands are. Usage: with_emberline.py INPUT_FOLDER RESULT_FILE"""
+"""Emberline's side, set up as its commands are."""
 
 import json
-import sys
 import warnings
-from functools import partial
+from functools import cache
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg  # noqa: F401
+from numpyro.distributions.transforms import biject_to
 from side import serve
 from threadpoolctl import threadpool_limits
 
-from emberline.cli.startup import configure_jax, release_memory
-
-FOLDER = Path(sys.argv[1])
-SETTINGS = json.loads((FOLDER / "fit.json").read_text())
-SOLVED = {}  # layers, by case
+import emberline as el
+from emberline.cli.startup import configure_jax
+from emberline.inference.target import Target
 
 
-def gradient(case, *overrides):
-    import jax
-    from numpyro.distributions.transforms import biject_to
+def _gradient(fit, model, point):
+    """Its first call traces and compiles."""
+    free = sorted(fit.parameters.items())
+    vector = np.array([biject_to(prior.support).inv(point[name]) for name, prior in free])
+    target = cache(lambda: Target(model))
+    threadpool_limits(1, "blas")  # as the sampler does
 
-    import emberline as el
-    from emberline.config.loading import load_config
-    from emberline.fit.retrieval import Retrieval
-    from emberline.fit.trimming import Trim
-    from emberline.inference.target import Target
+    def call():
+        assert np.isfinite(target()(vector)[0])
 
-    sources = [
-        f"absorbers.{name}={{source='{FOLDER / name}.par',broadening={{air=1}}}}" for name in ("CO", "H2O")
-    ]
-    config = load_config(Path(SETTINGS["data"], "luhman16a", f"{case}.toml"), [*sources, *overrides])
-    retrieval = Retrieval(config, el.connect(progress=lambda *_: release_memory()))
-    release_memory()
-    retrieval.layers, point = Trim(retrieval).layers, SETTINGS["point"]
-    release_memory()
-    SOLVED[case] = len(retrieval.layers.pressure)
-    free = sorted(retrieval.parameters.free.items())
-    vector = np.array([biject_to(each.prior.distribution().support).inv(point[name]) for name, each in free])
-    return partial(Target(retrieval.model), vector), jax.jit(retrieval.spectra)(retrieval.windows, point)[0]
+    return call
 
 
-def many_lines():
-    import emberline as el
-
-    task = np.load(FOLDER / "many-task.npz")
-    grid = el.Grid(tuple(task["bounds"]), "cm-1", int(task["points"]))
-    lines = el.connect().lines(FOLDER / "many.par", grid, broadening={"air": 1})
-    gas = np.float32(task["temperature"]), task["pressure"]
-    modit = el.Modit(lines, grid, min_temperature=gas[0].min() - 1, max_pressure=gas[1].max() + 1)
-    checked = modit.cross_section(*(each[task["checked"]] for each in gas))
-    return lambda: modit.cross_section(*gas).block_until_ready(), [(grid.wavenumber, row) for row in checked]
+def case1(folder):
+    fit, point = (
+        el.Fit(Path(folder, "fit.toml")),
+        json.loads(Path(folder, "exojax.json").read_text())["point"],
+    )
+    return _gradient(fit, fit.model, point), lambda: fit.spectrum(point)
 
 
-def least_bytes():
-    """Read what a gradient of Case I must: four rows of two tables and two of two CIA pairs, each layer."""
-    import jax
-    import jax.numpy as jnp
+def coarse(config, overrides, point):
+    from emberline.fit.stage import Stage
 
-    rows, add = jnp.ones((12, SOLVED["case1"] * 4500), jnp.float32), jax.jit(lambda rows: sum(rows))
-    return lambda: add(rows).block_until_ready(), [rows.nbytes]
-
-
-def least_exponentials():
-    """Take what it must: one for each table and pair, the Planck function and the transmission."""
-    import jax
-    import jax.numpy as jnp
-
-    values = jnp.ones(SOLVED["case1"] * 4500, jnp.float32)
-    take = jax.jit(lambda x: sum(jnp.exp(x * (-0.1 * n)) for n in range(1, 7)))
-    return lambda: take(values).block_until_ready(), [6 * values.size]
+    fit = el.Fit(config, overrides)
+    sampled = Stage(fit._retrieval)
+    return _gradient(fit, sampled.model, point), lambda: sampled.bytes_read
 
 
-def direct():
-    import emberline as el
+def memory(size):
+    """Read this many bytes once."""
+    rows, add = jnp.ones((32, int(size) // 128), jnp.float32), jax.jit(lambda rows: sum(rows))
+    return lambda: add(rows).block_until_ready(), list
 
-    fit = np.load(FOLDER / "fit.npz")
-    grid = el.Grid((fit["grid"][0], fit["grid"][-1]), "cm-1", len(fit["grid"]))
-    lpf = el.Lpf(el.connect().lines(FOLDER / "direct.par", grid, broadening={"air": 1}, cutoff=30), grid)
-    gas = np.float32(1295 * fit["pressure"] ** 0.099), fit["pressure"]
-    return lambda: lpf.cross_section(*gas).block_until_ready(), lpf.cross_section(*gas)[80]
+
+def forward(config, overrides, point):
+    spectrum = jax.jit(el.Fit(config, overrides).spectrum)
+    return lambda: spectrum(point).block_until_ready(), lambda: spectrum(point)
+
+
+def reading(dataset):
+    """Unpack and parse a list's transitions, and find each one's states."""
+    from ingest import States, held, read
+
+    states, path = States(held(next(Path(dataset).glob("*.states")))), next(Path(dataset).glob("*.trans.bz2"))
+    len(states)
+    return lambda: read(path, states.parse_transitions), list
+
+
+def table(dataset, folder, pressures, temperatures):
+    """The set-up reads, sorts and stores the list. The first call makes a table of it."""
+    service, task = el.connect(), np.load(Path(folder, "lines.npz"))
+    grid = el.Grid(tuple(task["grid"][[0, -1]]), "cm-1", len(task["grid"]))
+    service.lines(dataset, grid.tile(3000, 3002), cutoff=0.01)
+    options = {"pressures": pressures, "temperature_range": temperatures[:: len(temperatures) - 1]}
+    make = cache(lambda: jax.block_until_ready(service.table(dataset, grid, broadening={"H2": 1}, **options)))
+    return make, lambda: make().cross_section(*task["gases"].T)[:, task["points"]]
 
 
 configure_jax()
-threadpool_limits(1, "blas")  # as the sampler does
 warnings.simplefilter("ignore")
-TASKS = {
-    "case1": partial(gradient, "case1"),
-    "case2": partial(gradient, "case2"),
-    "n-stream": partial(gradient, "case1", "atmosphere.transfer=n-stream"),
-    "modit": partial(gradient, "case1", "atmosphere.opacity=modit"),
-    "direct": direct,
-    "many-lines": many_lines,
-    "bytes": least_bytes,
-    "exponentials": least_exponentials,
-}
-serve(TASKS, Path(sys.argv[2]))
+serve(case1, coarse, memory, forward, reading, table)
