@@ -15,6 +15,7 @@ from emberline.cli import app
 from emberline.config.loading import load_config
 from emberline.files import write_csv
 from emberline.fit.retrieval import Retrieval
+from emberline.fit.stage import Stage
 from emberline.inference.target import Target
 
 KERNELS = [
@@ -74,8 +75,8 @@ GP_NOISE = [
 @pytest.mark.parametrize(
     ("x64", "overrides"),
     [
-        pytest.param(False, ["atmosphere.opacity=lpf"], id="lpf-32"),
-        pytest.param(True, [], id="table-64", marks=pytest.mark.validation),
+        pytest.param(False, ["atmosphere.opacity=lpf"], id="lpf-32", marks=pytest.mark.validation),
+        pytest.param(True, [], id="table-64"),
         pytest.param(False, GP_NOISE, id="table-gp-32", marks=pytest.mark.validation),
         pytest.param(True, ["atmosphere.opacity=modit"], id="modit-64", marks=pytest.mark.validation),
     ],
@@ -91,7 +92,7 @@ def test_the_retrievals_gradient_lowers_for_cuda_at_full_precision(tmp_path, x64
     write_csv(tmp_path / "simulated_spectrum.csv", columns)
     with jax.enable_x64(x64):
         target = Target(
-            Retrieval(load_config(config, ["atmosphere.layers=10", *overrides]), el.connect()).model
+            Stage(Retrieval(load_config(config, ["atmosphere.layers=10", *overrides]), el.connect())).model
         )
         products, careless = for_cuda(
             lambda vector: target.potential(vector), jnp.zeros(target.size, target.dtype)

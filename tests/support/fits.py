@@ -10,6 +10,7 @@ import emberline as el
 from emberline.config.loading import load_config
 from emberline.fit.retrieval import Retrieval
 from emberline.fit.simulate import with_noise, write_orders
+from emberline.fit.stage import Stage
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -63,7 +64,21 @@ def flags(overrides):
 def build(config, *overrides, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", el.EmberlineWarning)
-        return Retrieval(load_config(config, overrides), el.connect(), **options)
+        retrieval = Retrieval(
+            load_config(config, ["sampler.coarse=false", *overrides]), el.connect(), **options
+        )
+        assert retrieval.first
+    return retrieval
+
+
+def model(retrieval):
+    """For NumPyro."""
+    return Stage(retrieval).model
+
+
+def atmosphere(retrieval, values):
+    (strip,) = retrieval.exact
+    return retrieval.column.atmosphere(values, strip.opacities, strip.layers)
 
 
 def write_small(folder):
@@ -72,8 +87,8 @@ def write_small(folder):
     config.write_text(SMALL)
     wavelength = np.geomspace(2.2930, 2.2952, 120)
     np.savetxt(folder / "small.csv", np.c_[wavelength, [1] * 120, [0.02] * 120], delimiter=",")
-    model = build(config, *fixing(SMALL_TRUTH), "atmosphere.opacity=lpf").model_orders()
-    (noisy,) = with_noise(list(model.values()), 0, None, observed=False)
+    orders = build(config, *fixing(SMALL_TRUTH), "atmosphere.opacity=lpf").model_orders()
+    (noisy,) = with_noise(list(orders.values()), 0, None, observed=False)
     noisy = replace(noisy, flux_unit="F_nu")
     write_orders(folder / "small.csv", {"": noisy}, errors=True, comment="SIMULATED.")
     return config

@@ -15,9 +15,10 @@ from scipy.stats import binomtest
 
 import emberline as el
 from emberline.cli.startup import configure_jax
+from emberline.fit.exact import Exact
 from emberline.fit.simulate import with_noise, write_orders
 from emberline.results import checks
-from support.fits import EASY, EXAMPLES, SMALL_TRUTH, assert_converged, build, flags, local_sources
+from support.fits import EASY, EXAMPLES, SMALL_TRUTH, assert_converged, build, flags, local_sources, model
 from support.processes import COMMAND, emberline, run_measured
 
 pytestmark = pytest.mark.validation
@@ -129,13 +130,13 @@ def test_the_self_check_flags_a_model_made_coarse_on_purpose(small, tmp_path, mo
         overrides += ["parameters.T0={normal=[1300,300]}", "grid.velocity_step=0.1"]
     fine = build(small, *overrides[:3], "grid.velocity_step=0.1", "atmosphere.opacity=lpf")
     (order,) = (each.order for each in fine.segments)
-    order.flux[:] = fine.spectra(fine.windows, SMALL_TRUTH)[0]
+    order.flux[:] = fine.spectra(fine.exact, SMALL_TRUTH)
     write_orders(tmp_path / "clean.csv", {"": with_noise([order], 0, None, observed=False)[0]}, errors=True)
     overrides.append(f"data.path={tmp_path}/clean.csv")
 
     def findings(*more):
         retrieval = build(small, *overrides, *more)
-        accuracy = checks.measure_accuracy(retrieval, el.laplace(retrieval.model), el.connect())
+        accuracy = checks.measure_accuracy(retrieval, el.laplace(model(retrieval)), Exact(retrieval))
         print(accuracy)
         return checks.accuracy_findings(accuracy)
 
@@ -180,8 +181,9 @@ def test_intervals_cover_truths_drawn_from_the_prior(small, tmp_path):
         keys = iter(jax.random.split(jax.random.key(seed), len(priors)))
         truth = {name: float(prior.sample(next(keys))) for name, prior in priors.items()}
         noise = np.random.default_rng(seed).normal(0, np.hypot(segment.order.error, truth["jitter"]))
-        segment.order.flux[:] = spectra(retrieval.windows, truth)[0] + noise
-        summary = el.sample(retrieval.model, seed=seed, chains=2, ess=100).summary()
+        segment.order.flux[:] = spectra(retrieval.exact, truth) + noise
+        vars(retrieval).pop("likelihood", None)  # it holds the data
+        summary = el.sample(model(retrieval), seed=seed, chains=2, ess=100).summary()
         for name, value in truth.items():
             covered[name] += summary[name]["q05"] < value < summary[name]["q95"]
     print(covered)

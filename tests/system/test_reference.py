@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import emberline as el
-from support.fits import REFERENCE, build, fixing
+from support.fits import REFERENCE, atmosphere, build, fixing
 from support.slow_physics import local_error, relative_error
 
 GRID = el.Grid((4345, 4372), "cm-1", 4500)
@@ -65,8 +65,8 @@ def test_the_luhman_16_a_spectrum(shared, opacity, tolerance):
     ],
 )
 def test_the_log_likelihoods(shared, case, values, expected):
-    (segment,) = build(shared / f"luhman16a/{case}.toml", "atmosphere.opacity=lpf").segments
-    found = jax.jit(segment.log_likelihood)(reference(shared, "luhman16a_model")[0], values)
+    likelihood = build(shared / f"luhman16a/{case}.toml", "atmosphere.opacity=lpf").likelihood
+    found = jax.jit(likelihood.__call__)(reference(shared, "luhman16a_model")[0], values)
     print(f"{case}: {found:.3f}")
     assert found == pytest.approx(expected, abs=0.01)
 
@@ -75,8 +75,12 @@ def test_the_log_likelihoods(shared, case, values, expected):
 def test_the_outgoing_flux_without_64_bit_mode(shared):
     with jax.enable_x64(False):
         retrieval = build(shared / "luhman16a/case1.toml", "atmosphere.opacity=lpf")
-        flux = el.TwoStream()(retrieval.column.atmosphere(REFERENCE, retrieval.windows[0][0].opacities))
-    error = relative_error(flux, reference(shared, "luhman16a_outgoing_flux")[0])
+        flux = el.TwoStream()(atmosphere(retrieval, REFERENCE))
+    window, whole = retrieval.exact[0].cut.grid.windows[0], retrieval.config.grid.grid()
+    first = round(float(whole.position(window.bounds[0])))
+    error = relative_error(
+        flux[: window.points], reference(shared, "luhman16a_outgoing_flux")[0][first:][: window.points]
+    )
     print(f"{error:.1e}")
     assert error < 1e-4
 
@@ -95,7 +99,7 @@ def test_one_table_serves_the_whole_prior(shared, method):
         )
     fast, slow = jax.jit(table.spectra), jax.jit(exact.spectra)
     cases = [{name: float(value) for name, value in case.items()} for case in cases]
-    error = max(relative_error(fast(table.windows, case)[0], slow(exact.windows, case)[0]) for case in cases)
+    error = max(relative_error(fast(table.exact, case), slow(exact.exact, case)) for case in cases)
     print(f"{error:.1e}")
     assert error < 1e-4
 
@@ -117,12 +121,12 @@ def test_a_table_from_300_to_4000_k_serves_any_profile_inside(shared):
 
     def spectrum(retrieval):
         @jax.jit
-        def compute(window, temperature):
-            a = retrieval.column.atmosphere({"T0": 1300.0}, window.opacities)
+        def compute(strip, temperature):
+            a = retrieval.column.atmosphere({"T0": 1300.0}, strip.opacities, strip.layers)
             a = el.Atmosphere(a.layers, lambda _: temperature, a.gravity, a.constituents, dtype=a.dtype)
-            return retrieval.segments[0].observe(el.TwoStream()(a), window.instrument, {})
+            return strip.cut.observe(el.TwoStream()(a), strip.instrument, {})
 
-        return [np.asarray(compute(retrieval.windows[0][0], profile)) for profile in profiles]
+        return [np.asarray(compute(retrieval.exact[0], profile)) for profile in profiles]
 
     error = max(map(relative_error, spectrum(table), spectrum(exact)))
     print(f"{error:.1e}")

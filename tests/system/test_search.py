@@ -8,7 +8,7 @@ import emberline as el
 from emberline.inference.search import Search
 from emberline.inference.target import Target
 from emberline_core.progress import silent
-from support.fits import SMALL, SMALL_TRUTH, build, fixing
+from support.fits import SMALL, SMALL_TRUTH, build, fixing, model
 
 pytestmark = pytest.mark.validation
 
@@ -40,7 +40,7 @@ def weak(tmp_path_factory):
 @pytest.mark.parametrize("abundance", [[], [LOGARITHMIC]], ids=["uniform", "logarithmic"])
 def test_every_seed_finds_the_velocity(weak, abundance):
     with jax.enable_x64(False):
-        target = Target(build(weak, *WIDE, *abundance).model)
+        target = Target(model(build(weak, *WIDE, *abundance)))
         peaks = [Search(target, seed, map).everywhere(4, silent) for seed in range(13)]
         found = [[float(target.parameters(peak.position)["rv"]) for peak in each] for each in peaks]
     print(f"\n{target.evaluations // 13} gradients a search; rv:", found)
@@ -48,7 +48,7 @@ def test_every_seed_finds_the_velocity(weak, abundance):
 
 
 def test_a_whole_fit_from_one_start(weak):
-    posterior = el.sample(build(weak, *WIDE, LOGARITHMIC).model, starts=1, chains=2, ess=100, seed=3)
+    posterior = el.sample(model(build(weak, *WIDE, LOGARITHMIC)), starts=1, chains=2, ess=100, seed=3)
     assert posterior.problems == []
     assert posterior.optimum["rv"] == pytest.approx(20, abs=2)
     assert 15 < posterior.summary()["rv"]["q05"] < 20 < posterior.summary()["rv"]["q95"] < 25

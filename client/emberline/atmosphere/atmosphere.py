@@ -78,6 +78,40 @@ class _Tabulated(Constituent):
         """The optical depth of a unit amount. Only the temperature may carry a gradient."""
 
 
+def warn_if_unresolved(molecule: str, mass: float, velocity_step: float) -> None:
+    width = doppler_ratio(mass, _TYPICAL_TEMPERATURE) * SPEED_OF_LIGHT_KM_S
+    if velocity_step > 2 * width:
+        warnings.warn(
+            f"The grid's step, {velocity_step:.2g} km/s, does not resolve the lines of {molecule}, so the "
+            f"spectrum may err by several per cent. Use {width / 2:.1g} km/s.",
+            EmberlineWarning,
+            stacklevel=1,
+        )
+
+
+def molecules(molecule: str, mass: float, mmr: ArrayLike, atmosphere: "Atmosphere") -> Float[Array, " layer"]:
+    """How many lie in each layer, on an area of CROSS_SECTION_UNIT."""
+    mmr = atmosphere.mixing_ratio(molecule, mmr)
+    return mmr * atmosphere.column_mass * (CROSS_SECTION_UNIT / (mass * ATOMIC_MASS))
+
+
+def c_to_o(moles: Sequence[tuple[str, Any]]) -> Array:
+    """Of these molecules, each with its amount."""
+    return jnp.divide(
+        *(sum(atom_count(molecule, atom) * amount for molecule, amount in moles) for atom in "CO")
+    )
+
+
+def pairs(
+    pair: Sequence[str], mmr: Mapping[str, ArrayLike], atmosphere: "Atmosphere"
+) -> Float[Array, " layer"]:
+    """The product of two gases' densities and each layer's height, in amagat2 cm."""
+    first, second = (atmosphere.mixing_ratio(gas, mmr[gas]) / background_mass(gas) for gas in pair)
+    amagats = atmosphere.layers.pressure * (BAR / (BOLTZMANN * LOSCHMIDT)) / atmosphere.layer_temperature
+    density = jnp.multiply(amagats, first * atmosphere.weight)
+    return density * second * atmosphere.column_mass / (ATOMIC_MASS * LOSCHMIDT)
+
+
 class Absorber(_Tabulated):
     """A molecule's lines.
 
@@ -91,23 +125,15 @@ class Absorber(_Tabulated):
 
     def __check_init__(self) -> None:
         check_kind("opacity", self.opacity, Opacity, "a `Table`, or `Lpf(lines, grid)`")
-        width = doppler_ratio(self.opacity.mass, _TYPICAL_TEMPERATURE) * SPEED_OF_LIGHT_KM_S
-        if self.grid.velocity_step > 2 * width and not isinstance(self.opacity, AlkaliDoublet):
-            warnings.warn(
-                f"The grid's step, {self.grid.velocity_step:.2g} km/s, does not resolve the lines of "
-                f"{self.opacity.molecule}, so the spectrum may err by several per cent. "
-                f"Use {width / 2:.1g} km/s.",
-                EmberlineWarning,
-                stacklevel=1,
-            )
+        if not isinstance(self.opacity, AlkaliDoublet):
+            warn_if_unresolved(self.opacity.molecule, self.opacity.mass, self.grid.velocity_step)
 
     @property
     def grid(self) -> Grid:
         return self.opacity.grid
 
     def amount(self, atmosphere: "Atmosphere") -> Float[Array, " layer"]:
-        mmr = atmosphere.mixing_ratio(self.opacity.molecule, self.mmr)
-        return mmr * atmosphere.column_mass * (CROSS_SECTION_UNIT / (self.opacity.mass * ATOMIC_MASS))
+        return molecules(self.opacity.molecule, self.opacity.mass, self.mmr, atmosphere)
 
     def absorption(
         self, temperature: Float[Array, " layer"], layers: Layers
@@ -142,12 +168,7 @@ class Collisions(_Tabulated):
         return self.cia.grid
 
     def amount(self, atmosphere: "Atmosphere") -> Float[Array, " layer"]:
-        first, second = (
-            atmosphere.mixing_ratio(gas, self.mmr[gas]) / background_mass(gas) for gas in self.cia.pair
-        )
-        amagats = atmosphere.layers.pressure * (BAR / (BOLTZMANN * LOSCHMIDT)) / atmosphere.layer_temperature
-        density = jnp.multiply(amagats, first * atmosphere.weight)
-        return density * second * atmosphere.column_mass / (ATOMIC_MASS * LOSCHMIDT)  # amagat2 cm
+        return pairs(self.cia.pair, self.mmr, atmosphere)
 
     def absorption(
         self, temperature: Float[Array, " layer"], layers: Layers
@@ -227,15 +248,8 @@ class Atmosphere(eqx.Module):
     @property
     def c_to_o(self) -> Array:
         """Carbon atoms over oxygen atoms, in the absorbers alone; by layer, if a mixing ratio is."""
-        molecules = [each for each in self.constituents if isinstance(each, Absorber)]
-        carbon, oxygen = (
-            sum(
-                atom_count(each.opacity.molecule, atom) * as_float(each.mmr) / each.opacity.mass
-                for each in molecules
-            )
-            for atom in "CO"
-        )
-        return jnp.divide(carbon, oxygen)
+        absorbers = [each for each in self.constituents if isinstance(each, Absorber)]
+        return c_to_o([(each.opacity.molecule, as_float(each.mmr) / each.opacity.mass) for each in absorbers])
 
     def temperature_at(self, pressure: ArrayLike, dtype: DTypeLike | None = None) -> Array:
         """The profile at these pressures, by default in the atmosphere's precision."""

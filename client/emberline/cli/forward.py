@@ -65,7 +65,7 @@ def spectrum(config: ConfigPath, out: OutFile, overrides: Overrides = None) -> N
     write_orders(out, retrieval.model_orders(), errors=False)
     from emberline.results import checks, diagnostics
 
-    for finding in checks.pressure_findings(diagnostics.emission(retrieval, {})):
+    for finding in checks.pressure_findings(diagnostics.emission(retrieval, retrieval.exact, {})):
         show_warning(finding)
 
 
@@ -101,7 +101,7 @@ def simulate(
     else:
         retrieval = _fixed_model(source, overrides or (), out)
         orders = retrieval.model_orders()
-        for each in filter(lambda segment: segment.is_normalised, retrieval.segments):
+        for each in filter(lambda segment: segment.scale.normalised, retrieval.segments):
             orders[each.name] = replace(each.order, flux=orders[each.name].flux * each.order.flux.mean())
     noisy = dict(zip(orders, with_noise(list(orders.values()), seed, noise, observed=observed), strict=True))
     comment = f"SIMULATED: noise with seed {seed} added to {'an observation' if observed else 'a model'}."
@@ -119,4 +119,6 @@ def _fixed_model(config: Path, overrides: Iterable[str], out: Path) -> "Retrieva
     from emberline.service.connection import connect
 
     with progress_bar() as progress:
-        return Retrieval(loaded, connect(progress=progress), fixed=True)
+        retrieval = Retrieval(loaded, connect(progress=progress), fixed=True)
+        _ = retrieval.exact
+    return retrieval

@@ -49,7 +49,7 @@ scale = "normalised"  # each order's level is free
 continuum_degree = 1  # and so is its slope
 
 [noise]
-model = "jitter"  # or "gp-rbf", with priors on gp_variance and gp_length
+model = "jitter"  # or "gp-matern32", with priors on gp_variance and gp_length
 
 [atmosphere]
 temperature = "power-law"  # T = T0 (P / 1 bar)^alpha

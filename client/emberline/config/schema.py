@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, ValidationError, field_validator, model_validator
 
 from emberline.atmosphere.choices import CLOUDS, PROFILES
-from emberline.inference.options import SamplerOptions
+from emberline.inference import options
 from emberline.parameters.priors import Prior
 from emberline.spectra import DataSection
+from emberline.spectra.section import ADDED
 from emberline_core.errors import describe, suggestion
 from emberline_core.grid import Grid, Unit, check_range
 from emberline_core.requests import DEFAULT_TABLE_TOLERANCE, LineOptions, TemperatureRange
@@ -128,7 +129,7 @@ class AtmosphereSection(Record):
     opacity: Literal["table", "modit", "lpf"] = "table"
     table_method: Literal["auto", "lpf", "modit"] = "auto"
     table_tolerance: float = Field(DEFAULT_TABLE_TOLERANCE, ge=1e-5, le=0.1)
-    trim_layers: bool = True
+    trim_layers: bool = True  # accepted, and without effect: no layer is left out
     precision: Literal["single", "double"] = "single"
 
     @field_validator("cia", "clouds", mode="before")
@@ -181,6 +182,10 @@ class CheckSection(Record):
         if draws in (1, 2):
             raise ValueError("a spread needs 3 draws or more. Use 0 to skip the check.")
         return draws
+
+
+class SamplerOptions(options.SamplerOptions):  # the schema has promised this name
+    coarse: Annotated[bool | None, ADDED] = None  # false samples the exact model itself
 
 
 class Config(Record):
@@ -264,6 +269,8 @@ class Config(Record):
             idle = {"background_mmr"}
         elif "background_mmr" in section.model_fields_set or section.h_minus:  # the weight may follow
             idle = {"mean_molecular_weight", "background_mmr"} - section.model_fields_set
+        if not {"layers", "layer_pressure"} & section.model_fields_set:
+            idle |= {"layers", "layer_pressure"}
         return self.model_dump(mode="json", exclude_none=True, exclude={"atmosphere": idle})
 
     def each_observation(self) -> dict[str, Observation]:

@@ -1,17 +1,17 @@
-"""The atmosphere of a fit: its parameters, and the opacities that cover all that their priors reach."""
+"""The atmosphere of a fit: its parameters, and the temperatures that their priors reach."""
 
+import copy
 import itertools
 import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from emberline.atmosphere.atmosphere import Absorber, Atmosphere, Collisions
+from emberline.atmosphere.atmosphere import LEEWAY, Atmosphere, c_to_o
 from emberline.atmosphere.choices import PROFILES, chosen
 from emberline.atmosphere.composition import C_TO_O, atom_count, is_other_molecule
 from emberline.atmosphere.gravity import Gravity
@@ -20,37 +20,23 @@ from emberline.atmosphere.temperature.base import ProfileChoice
 from emberline.config.schema import Config
 from emberline.fit.composition import Composition
 from emberline.fit.extinction import Extinction
+from emberline.fit.vertical import Vertical
 from emberline.parameters.matching import Parameters, Values
 from emberline.parameters.quantity import Quantity
 from emberline.service.connection import Service
-from emberline.transfer.emission import NStream, Transfer, TwoStream
+from emberline.transfer.emission import Transfer
 from emberline.transfer.patchy import Patchy, cleared
-from emberline.transfer.scattering import Scattering
+from emberline.transfer.quadrature import Quadrature
 from emberline.transfer.transit import STAR_RADIUS, Transit
-from emberline_core.cia import Cia
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError, EmberlineWarning, spelt
 from emberline_core.grid import Floats, Grid
 from emberline_core.lines import Lines
 from emberline_core.opacity import alkali
 from emberline_core.opacity.alkali import AlkaliDoublet
-from emberline_core.opacity.base import Opacity
 from emberline_core.opacity.line_shapes import doppler_ratio
-from emberline_core.opacity.lpf import Lpf
-from emberline_core.opacity.modit import Modit
 
 _LINE_CORE_PRESSURE = 0.01  # bar; about where the narrowest lines that matter form
-_COLDEST_MODIT = 20.0  # K
-_SLANT = 100.0  # about how much more gas a grazing ray meets than a vertical one
-
-
-class Opacities(eqx.Module):
-    """What absorbs, on one grid."""
-
-    grid: Grid = eqx.field(static=True)
-    molecules: dict[str, Opacity]
-    far_wings: dict[str, Opacity]
-    cia: list[Cia]
 
 
 class Column:
@@ -59,7 +45,8 @@ class Column:
     def __init__(self, config: Config, parameters: Parameters, *, needs_radius: bool) -> None:
         self.section = section = config.atmosphere
         self.absorbers = dict(config.absorbers)
-        self.layers = Layers(section.pressure_bar, section.layers, section.layer_pressure)
+        self._config, self._vertical = config, Vertical(config)
+        self.layers = self._vertical.layers
         self.reference_pressure = float(np.clip(1, *section.pressure_bar))  # bar
         self.is_transit = section.transfer == "transit"
         self.gravity = Gravity(parameters, needs_radius=needs_radius or self.is_transit)
@@ -70,7 +57,6 @@ class Column:
         self._extinction = Extinction(section, parameters)
         self.composition.hydrogen, self._parameters = self._extinction.hydrogen, parameters
         self.notes: list[str] = []
-        self.line_counts: dict[tuple[str, Grid], int] = {}
         if self.is_transit:
             self._star_radius = parameters.take(STAR_RADIUS)
             if not section.pressure_bar[0] <= section.reference_pressure_bar <= section.pressure_bar[1]:
@@ -80,8 +66,8 @@ class Column:
 
     def inspect(self, service: Service, grid: Grid) -> None:
         """Learn what the absorbers are, and check that their partition functions cover the priors."""
-        self._species = {name: self._header(service, grid, name) for name in self.absorbers}
-        self.composition.species = self._species
+        self.species = {name: self._header(service, grid, name) for name in self.absorbers}
+        self.composition.species = self.species
         reach, limits = self.temperature.reach(self.layers.pressure), self.section.temperature_range
         self.is_truncated = limits is not None and (reach.min() < limits[0] or reach.max() > limits[1])
         if limits and self.is_truncated:
@@ -93,8 +79,9 @@ class Column:
             self.notes.append(
                 f"The temperature prior is truncated: every layer stays within {limits[0]:g}-{limits[1]:g} K."
             )
-        self._reach: Floats = np.clip(reach, *limits) if limits else reach
-        for name, species in self._species.items():
+        self._reach = self._allowed()
+        self._extinction.inspect(grid, self._reach.min(), self._reach.max())
+        for name, species in self.species.items():
             if is_other_molecule(name, species.molecule):
                 message = f"absorbers.{name}.source holds {species.molecule}, not {name}. Check that source."
                 warnings.warn(message, EmberlineWarning, stacklevel=1)
@@ -109,6 +96,19 @@ class Column:
         for message in doubts + self._absorber_findings():
             warnings.warn(message, EmberlineWarning, stacklevel=1)
 
+    def _allowed(self) -> Floats:
+        """(layer, 2): the lowest and highest temperatures that the priors allow."""
+        reach, limits = self.temperature.reach(self.layers.pressure), self.section.temperature_range
+        return np.clip(reach, *limits) if limits else reach
+
+    def refined(self) -> "Column":
+        """The same in float64, with twice the layers unless the result depends on their number."""
+        column = copy.copy(self)
+        column.section = self.section.model_copy(update={"precision": "double"})
+        column._vertical = Vertical(self._config, refinement=2)
+        column.layers = column._vertical.layers
+        return column
+
     def _absorber_findings(self) -> list[str]:
         found, background = [], self.section.background
         is_heavy = sum(background.get(gas, 0) for gas in ("H2", "He", "H")) < sum(background.values()) / 2
@@ -117,9 +117,9 @@ class Column:
                 f"The background is mostly not H2 and He, but the lines of {', '.join(names)} have their "
                 "default widths. Set absorbers.NAME.broadening."
             )
-        held = {name: {each.name for each in lines.isotopologues} for name, lines in self._species.items()}
+        held = {name: {each.name for each in lines.isotopologues} for name, lines in self.species.items()}
         for part, whole in itertools.permutations(held, 2):
-            if held[part] < held[whole] and self._species[part].molecule == self._species[whole].molecule:
+            if held[part] < held[whole] and self.species[part].molecule == self.species[whole].molecule:
                 found.append(
                     f"absorbers.{whole} holds the isotopologue of absorbers.{part} too, so its lines count "
                     f"twice. Set absorbers.{whole}.isotopologue to just one."
@@ -150,97 +150,31 @@ class Column:
 
     def line_width(self) -> float:
         """The Doppler standard deviation, km/s, of the heaviest absorber where line cores form."""
-        mass = max((each.mass for each in self._species.values()), default=1.0)
+        mass = max((each.mass for each in self.species.values()), default=1.0)
         typical = self.temperature.typical(self._parameters.along(0.5), _LINE_CORE_PRESSURE)
         temperature = np.clip(np.nan_to_num(typical, nan=1000), 100, 5000)
         return doppler_ratio(mass, temperature) * SPEED_OF_LIGHT_KM_S / math.sqrt(2)
 
-    def opacities(self, service: Service, grid: Grid) -> Opacities:
-        with spelt("atmosphere.cia_"):
-            cia = [service.cia(source, grid, outside=self.section.cia_outside) for source in self.section.cia]
-        for index, each in enumerate(cia):
-            Collisions(each, self.section.background)  # fails now if a gas is missing
-            if sorted(each.pair) in [sorted(other.pair) for other in cia[:index]]:
-                raise EmberlineError(f"atmosphere.cia lists {'-'.join(each.pair)} twice. Keep one.")
-            each.warn_if_beyond(self._reach.min(), self._reach.max())
-        molecules = {}
-        for name in self.absorbers:
-            molecules[name] = self._opacity(service, grid, name)
-            Absorber(molecules[name], 0.0)  # warns now if the grid is too coarse
-            self.line_counts[name, grid] = service.records[-1]["provenance"]["lines"]
-        self._extinction.inspect(grid, self._reach.min(), self._reach.max())
-        wings: dict[str, Opacity] = {
-            name: AlkaliDoublet(self._species[name].molecule, grid, beyond=each.cutoff)
-            for name, each in self.absorbers.items()
-            if each.far_wings
-        }
-        return Opacities(grid, molecules, wings, cia)
-
-    def _opacity(self, service: Service, grid: Grid, name: str) -> Opacity:
-        section, source, options = (
-            self.section,
-            self.absorbers[name].source,
-            self.absorbers[name].line_options(),
-        )
-        if section.opacity == "table":
-            # A fixed profile has no range of its own, and a table needs one.
-            ranges = np.clip(self._reach * [0.999, 1.001], *self._species[name].temperature_range)
-            return service.table(
-                source,
-                grid,
-                pressures=self.layers.pressure,
-                temperature_range=ranges,
-                tolerance=section.table_tolerance,
-                max_mmr_per_gravity=self._most_mmr_per_gravity(name),
-                method=section.table_method,
-                **options,
-            )
-        lines = service.lines(source, grid, **options)
-        if section.opacity == "lpf":
-            return Lpf(lines, grid)
-        coldest = max(0.999 * self._reach.min(), _COLDEST_MODIT)
-        return Modit(lines, grid, min_temperature=coldest, max_pressure=1.001 * self.layers.pressure.max())
-
-    def _most_mmr_per_gravity(self, name: str) -> float:
-        return self.composition.most(name) / self.gravity.reach[0] * (_SLANT if self.is_transit else 1)
-
     def atmosphere(
-        self,
-        values: Values,
-        opacities: Opacities,
-        layers: Layers | None = None,
-        share: Mapping[str, Any] | None = None,
+        self, values: Values, opacities: Any, layers: Layers, share: Mapping[str, Any] | None = None
     ) -> Atmosphere:
-        """`share` multiplies the opacity of the absorbers that it names, to show what each one does."""
-        section, layers = self.section, layers or self.layers
+        """With `Opacities` at these layers. `share` multiplies the opacity of the absorbers that it names."""
         mmr, background, weight = self.composition(values, layers.pressure)
-        constituents = [
-            *(
-                Absorber(opacity, mmr[name] * (share or {}).get(name, 1.0))
-                for name, opacity in [*opacities.molecules.items(), *opacities.far_wings.items()]
-            ),
-            *(Collisions(each, background) for each in opacities.cia),
-            *self._extinction.constituents(values, opacities.grid, background),
-        ]
-        dtype = jnp.float32 if section.precision == "single" else float
+        mmr = {name: each * (share or {}).get(name, 1.0) for name, each in mmr.items()}
         return Atmosphere(
             layers,
             self.temperature.profile(values),
             self.gravity(values),
-            constituents,
+            opacities.constituents(mmr, background)
+            + self._extinction.constituents(values, opacities.grid, background),
             mean_molecular_weight=weight,
-            dtype=dtype,
+            dtype=jnp.float32 if self.section.precision == "single" else float,
         )
 
-    def transfer(self, values: Values) -> Transfer | Transit:
-        section = self.section
+    def transfer(self, values: Values) -> Quadrature | Transfer | Transit:
         if self.is_transit:
-            return Transit(
-                self.gravity.radius(values), self._star_radius(values), section.reference_pressure_bar
-            )
-        if section.transfer == "two-stream":
-            return TwoStream()
-        return Scattering(section.angles) if section.transfer == "scattering" else NStream(section.angles)
+            return self._vertical.transit(self.gravity.radius(values), self._star_radius(values))
+        return self._vertical.emission()
 
     def spectrum(self, values: Values, atmosphere: Atmosphere) -> Array:
         """The emitted flux or the transit depth, of the whole sky."""
@@ -253,17 +187,27 @@ class Column:
             return [(1.0, atmosphere)]
         return [(cover(values), atmosphere), (1 - cover(values), cleared(atmosphere))]
 
+    def layer_temperature(self, values: Values) -> Array:
+        """At which the opacities are taken."""
+        return self.layers.sample(self.temperature.profile(values), LEEWAY)
+
+    def table_reach(self) -> Floats:
+        """(layer, 2): the temperatures that tables must cover."""
+        return self._vertical.widened(self._allowed())
+
     def is_allowed(self, values: Values) -> Array:
         """Whether every layer stays within `atmosphere.temperature_range`."""
         low, high = self.section.temperature_range or (0, math.inf)
         temperature = self.temperature.profile(values)(self.layers.pressure)
         return jnp.all((temperature >= low) & (temperature <= high))
 
-    def derived(self, values: Values, opacities: Opacities) -> dict[Quantity, Any]:
+    def derived(self, values: Values) -> dict[Quantity, Any]:
         """Quantities worth reporting that are not parameters themselves."""
         derived = self.gravity.derived(values)
-        atoms = {tuple(atom_count(each.molecule, atom) for atom in "CO") for each in self._species.values()}
+        atoms = {tuple(atom_count(each.molecule, atom) for atom in "CO") for each in self.species.values()}
         if len(atoms - {(0, 0)}) > 1 and all(np.sum(list(atoms), axis=0)):  # CO alone says nothing of C/O
-            ratio = self.atmosphere(values, opacities).c_to_o
-            derived[C_TO_O] = ratio[np.argmin(np.abs(np.log(self.layers.pressure)))] if ratio.ndim else ratio
+            mmr = self.composition(values, self.reference_pressure).absorbers
+            derived[C_TO_O] = c_to_o(
+                [(each.molecule, mmr[name] / each.mass) for name, each in self.species.items()]
+            )
         return derived | self.temperature.derived(values, self.layers.pressure)

@@ -8,19 +8,18 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from emberline.config.loading import load_config
 from emberline.fit.double import in_64_bits
-from emberline.fit.retrieval import Retrieval, Windows
+from emberline.fit.retrieval import Retrieval, Strip
 from emberline.parameters.matching import Values
 from emberline.progress import shown
 from emberline.service.connection import connect
 from emberline.spectra import Order
 from emberline_core.errors import EmberlineError, EmberlineWarning, suggestion
 from emberline_core.precision import is_concrete
-from emberline_core.progress import Progress
+from emberline_core.progress import Progress, silent
 
 
 class Fit:
@@ -55,20 +54,22 @@ class Fit:
         started, loaded = time.perf_counter(), load_config(config, overrides or ())
         with shown(progress) as report, warnings.catch_warnings(record=True) as caught, jax.enable_x64(True):
             warnings.simplefilter("always", EmberlineWarning)
-            self._service = connect(progress=report)
-            self._retrieval = retrieval = Retrieval(loaded, self._service)
+            self._report = report
+            self._retrieval = retrieval = Retrieval(
+                loaded, connect(progress=lambda *state: self._report(*state))
+            )
             if term is not None:
                 retrieval.term = _checked_term(term, retrieval)
+            _ = retrieval.first, retrieval.likelihood
+        self._report = silent
         self._notes = list(dict.fromkeys([str(each.message) for each in caught] + retrieval.notes))
         for note in self._notes:
             warnings.warn(note, EmberlineWarning, stacklevel=2)
-        self._products, self._seconds = list(self._service.records), time.perf_counter() - started
+        self._seconds = time.perf_counter() - started
         self.parameters = {
             site: each.prior.distribution() for site, each in retrieval.parameters.free.items()
         }
         self.orders = [each.order for each in retrieval.segments]
-        self._spectrum = in_64_bits(self._pixels, retrieval.windows, jax.jacfwd)
-        self._log_factor = in_64_bits(retrieval.log_factor, retrieval.windows, jax.grad)
 
     def spectrum(self, values: Mapping[str, Any]) -> Any:
         """The model at all fitted pixels, order after order. Noise parameters may be left out.
@@ -83,10 +84,28 @@ class Fit:
 
     def model(self) -> dict[str, Any]:
         """The NumPyro model, for `sample` or any other sampler. It returns its sites' values."""
-        return self._retrieval.model(self._log_factor)
+        import numpyro
 
-    def _pixels(self, windows: Windows, values: Values) -> Any:
-        return jnp.concatenate(self._retrieval.spectra(windows, values))
+        values = self._retrieval.sites()
+        numpyro.factor("likelihood", self.log_likelihood(values))
+        return values
+
+    @cached_property
+    def _strips(self) -> list[Strip]:
+        """A fit needs the exact model only near its posterior, so these are fetched at their first use."""
+        with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=EmberlineWarning):
+            return self._retrieval.exact
+
+    @cached_property
+    def _spectrum(self) -> Callable[[Values], Any]:
+        return in_64_bits(self._retrieval.spectra, self._strips, jax.jacfwd)
+
+    @cached_property
+    def _log_factor(self) -> Callable[[Values], Any]:
+        def total(strips: list[Strip], values: Values) -> Any:
+            return self._retrieval.log_likelihood(strips, values) + self._retrieval.log_extra(values)
+
+        return in_64_bits(total, self._strips, jax.grad)
 
     def _checked(self, values: Mapping[str, Any], *, with_noise: bool) -> dict[str, Any]:
         """The sites that the model reads. Derived values, as in a posterior's draws, are passed over."""

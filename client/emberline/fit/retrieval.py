@@ -1,69 +1,78 @@
-"""A config, made ready to evaluate: its data read, its opacities fetched, and its NumPyro model."""
+"""A config, made ready to evaluate: its data, its grids and opacities, and its likelihood."""
 
-from collections.abc import Callable, Mapping
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from emberline.atmosphere.atmosphere import warn_if_unresolved
+from emberline.atmosphere.layers import Layers
 from emberline.config.schema import Config
-from emberline.fit.column import Column, Opacities
+from emberline.fit.column import Column
+from emberline.fit.likelihood import Likelihood
+from emberline.fit.opacities import Need, Opacities
 from emberline.fit.segment import Motion, Segment
-from emberline.fit.windows import Span
-from emberline.observation.bands import Bands
-from emberline.observation.instrument import Instrument
+from emberline.fit.view import Cut, View
 from emberline.parameters.matching import Parameters, Values
-from emberline.parameters.quantity import Quantity
 from emberline.service.connection import Service
 from emberline.spectra import Order, read_orders
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 
-_OF_OTHER_PARTS = ("gp_variance", "gp_length", "alpha", "T_amplitude", "T_length")
+_OF_OTHER_PARTS = ("gp_variance", "gp_length", "alpha", "T_amplitude", "T_length", "rv_offset")
+_STEP_A_LINE_WIDTH = 1.15
+_LEAST_WORK = 30_000  # points times layers; a model is made no coarser, as the rest then takes the time
 
 
-class Window(eqx.Module):
-    """One model grid, and the pixels of a segment that it serves."""
+class Strip(eqx.Module):
+    """A cut of the pixels, with all the arrays that its model reads."""
 
+    cut: Cut = eqx.field(static=True)
+    layers: Layers = eqx.field(static=True)
     opacities: Opacities
-    instrument: Instrument | Bands
-    pixels: Int[Array, " pixel"]
-
-
-Windows = list[list[Window]]  # for each segment
+    instrument: Any
 
 
 class Retrieval:
-    """Methods that take `windows` can be compiled with the opacities as an argument, not a constant.
+    """It reads the data and the line lists' headers, and fetches opacities only when they are asked for.
+
+    Methods that take `strips`, one for each view, can be compiled with those as an argument, not a constant.
 
     Args:
         config: What to fit.
         service: Where opacities come from.
-        refining: A retrieval of the same data, whose grids this one takes with twice the points.
         fixed: Refuse, before any work, if a parameter of the spectrum is free.
+
+    Attributes:
+        strides: For each view, every how many points of its lattice the coarse model starts with.
+        term: The user's own part of the log-posterior, if any.
     """
 
-    def __init__(
-        self, config: Config, service: Service, *, refining: "Retrieval | None" = None, fixed: bool = False
-    ) -> None:
-        self.config = config
-        self.term: Callable[[Values], Any] | None = None  # the user's own part of the log-posterior
+    def __init__(self, config: Config, service: Service, *, fixed: bool = False) -> None:
+        self.config, self.service = config, service
+        self.term: Callable[[Values], Any] | None = None
         self.parameters = parameters = Parameters(config.parameters)
         observations = config.each_observation()
         is_absolute = any(each.flux.scale == "absolute" for each in observations.values())
-        self.column = Column(config, parameters, needs_radius=is_absolute)
-        self.layers = self.column.layers  # those that `spectra` solves; a fit trims them
+        self.column = column = Column(config, parameters, needs_radius=is_absolute)
         motion = Motion.take(parameters, config)
         self.segments: list[Segment] = []
         for name, observation in observations.items():
-            for order in read_orders(observation.data):
-                segment = Segment(name, observation, order, motion, parameters, is_first=not self.segments)
-                self.segments.append(segment)
-        parameters.finish(idle=(*_OF_OTHER_PARTS, "rv_offset"))
+            orders = read_orders(observation.data)
+            pivot = float(np.mean([each.wavenumber.mean() for each in orders]))
+            for order in orders:
+                self.segments.append(
+                    Segment(name, observation, order, pivot, motion, parameters, is_first=not self.segments)
+                )
+        parameters.finish(idle=_OF_OTHER_PARTS)
         free = [site for site, each in parameters.free.items() if not each.quantity.is_noise]
         if fixed and free:
             raise EmberlineError(
@@ -72,60 +81,88 @@ class Retrieval:
                 f"--set parameters.{free[0]}=VALUE."
             )
 
-        first = self.segments[0].order.wavenumber.min()
-        self.column.inspect(service, Grid((first, first * (1 + 1e-6)), "cm-1", 2))
-        spans = [segment.spans(self.column.line_width()) for segment in self.segments]
-        if refining:
-            spans = [[span.refined() for span in own] for own in refining.spans]
-        self.spans: list[list[Span]] = spans
-        instruments = [
-            list(map(segment.instrument, own)) for segment, own in zip(self.segments, spans, strict=True)
-        ]
-        self.windows: Windows = [
-            [
-                Window(self.column.opacities(service, span.grid), instrument, jnp.asarray(span.pixels))
-                for span, instrument in zip(*own, strict=True)
-            ]
-            for own in zip(spans, instruments, strict=True)
-        ]
+        bluest = max(each.order.wavenumber.max() for each in self.segments)
+        column.inspect(service, Grid((bluest, bluest * (1 + 1e-6)), "cm-1", 2))
+        widest, self.views = column.line_width() * _STEP_A_LINE_WIDTH, []
+        for _, group in itertools.groupby(
+            self.segments, lambda each: (id(each._observation), each.order.flux_unit)
+        ):
+            segments = list(group)
+            self.views.append(view := View(segments, motion, segments[0]._observation.grid, widest))
+            for each in column.species.values():
+                warn_if_unresolved(each.molecule, each.mass, view.lattice.velocity_step)
+        self.need = Need(column, column.layers, column.table_reach(), config.atmosphere.table_tolerance)
+        is_coarse = config.sampler.coarse is not False and config.atmosphere.opacity == "table" and not fixed
+        self.strides = [self._first_stride(view) if is_coarse else 1 for view in self.views]
+
+    def _first_stride(self, view: View) -> int:
+        work = view.cuts()[0].grid.points * len(self.column.layers.pressure)
+        return min(view.most_stride, 2 ** max(math.floor(math.log2(work / _LEAST_WORK)), 0))
 
     @property
     def notes(self) -> list[str]:
         """What the report must say about how the priors were changed."""
         return self.parameters.notes + self.column.notes
 
-    def spectra(
-        self, windows: Windows, values: Values, share: Mapping[str, Any] | None = None
-    ) -> list[Float[Array, " pixel"]]:
-        """The model at each segment's pixels. `share` multiplies the absorbers that it names."""
-        spectra = []
-        for segment, own in zip(self.segments, windows, strict=True):
-            flux = jnp.zeros(len(segment.order.flux))
-            for window in own:
-                atmosphere = self.column.atmosphere(values, window.opacities, self.layers, share)
-                emitted = self.column.spectrum(values, atmosphere)
-                flux = flux.at[window.pixels].set(segment.observe(emitted, window.instrument, values))
-            spectra.append(
-                segment.scale(flux, values, self.column.gravity.radius(values), segment.velocity(values))
-            )
-        return spectra
+    def strip(self, cut: Cut, need: Need | None = None) -> Strip:
+        """For all that the priors reach, unless `need` says otherwise."""
+        need = need or self.need
+        with jax.core.eval_context():  # a script's first call may be under `jit`
+            return Strip(cut, need.layers, need.fetch(self.service, cut.grid), cut.instrument())
+
+    def strips(self, strides: list[int]) -> list[Strip]:
+        return [self.strip(*view.cuts(stride)) for view, stride in zip(self.views, strides, strict=True)]
+
+    @cached_property
+    def first(self) -> list[Strip]:
+        """The model that a fit starts from."""
+        return self.strips(self.strides)
+
+    @cached_property
+    def exact(self) -> list[Strip]:
+        """The exact model, for all that the priors reach."""
+        return self.first if max(self.strides) == 1 else self.strips([1] * len(self.views))
+
+    def table_requests(self) -> Iterator[tuple[str, Grid, dict[str, Any]]]:
+        """The arguments of `Service.table` for `first`."""
+        for name, each in self.column.absorbers.items() if self.config.atmosphere.opacity == "table" else ():
+            for view, stride in zip(self.views, self.strides, strict=True):
+                for window in view.cuts(stride)[0].grid.windows:
+                    yield each.source, window, self.need.table_options(name)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        with jax.core.eval_context():
+            return Likelihood(self.segments)
+
+    def observed(self, strip: Strip, values: Values, share: Mapping[str, Any] | None = None) -> Array:
+        """At the strip's pixels, before their scale. `share` multiplies the absorbers that it names."""
+        atmosphere = self.column.atmosphere(values, strip.opacities, strip.layers, share)
+        return strip.cut.observe(self.column.spectrum(values, atmosphere), strip.instrument, values)
+
+    def scaled(self, observed: list[Array], values: Values) -> Float[Array, " pixel"]:
+        radius = self.column.gravity.radius(values)
+        return jnp.concatenate(
+            [view.scaled(x, values, radius) for view, x in zip(self.views, observed, strict=True)]
+        )
+
+    def spectra(self, strips: list[Strip], values: Values) -> Float[Array, " pixel"]:
+        """The model at all pixels, segment after segment."""
+        return self.scaled([self.observed(each, values) for each in strips], values)
 
     def model_orders(self) -> dict[str, Order]:
         """Each segment's order by name, with the model as its flux. It needs `fixed=True`."""
-        spectra = jax.device_get(jax.jit(self.spectra)(self.windows, {}))
-        if not all(np.isfinite(each).all() for each in spectra):
-            self.spectra(self.windows, {})  # outside jit, the part at fault says why
+        pixels = np.asarray(jax.jit(self.spectra)(self.exact, {}), float)
+        if not np.isfinite(pixels).all():
+            self.spectra(self.exact, {})  # outside jit, the part at fault says why
             raise EmberlineError("The model is not finite. Check that the parameters are plausible.")
-        pairs = zip(self.segments, spectra, strict=True)
-        return {segment.name: replace(segment.order, flux=np.asarray(flux, float)) for segment, flux in pairs}
+        parts = np.split(pixels, np.cumsum([len(each.order.flux) for each in self.segments])[:-1])
+        return {
+            each.name: replace(each.order, flux=flux) for each, flux in zip(self.segments, parts, strict=True)
+        }
 
-    def log_likelihood(self, windows: Windows, values: Values) -> Array:
-        return self.score(self.spectra(windows, values), values)
-
-    def score(self, spectra: list[Float[Array, " pixel"]], values: Values) -> Array:
-        """The log-likelihood of these model spectra."""
-        pairs = zip(self.segments, spectra, strict=True)
-        return jnp.sum(jnp.stack([segment.log_likelihood(model, values) for segment, model in pairs]))
+    def log_likelihood(self, strips: list[Strip], values: Values) -> Array:
+        return self.likelihood(self.spectra(strips, values), values)
 
     def sample(self) -> Values:
         """Draw NumPyro's sites from their priors."""
@@ -137,28 +174,18 @@ class Retrieval:
         }
         return values | self.column.temperature.sample(values)
 
-    def derived(self, values: Values) -> dict[Quantity, Any]:
-        return self.column.derived(values, self.windows[0][0].opacities)
-
     def with_derived(self, values: Values) -> dict[str, Any]:
-        return {**values, **{each.name: value for each, value in self.derived(values).items()}}
+        return {**values, **{each.name: value for each, value in self.column.derived(values).items()}}
 
-    def log_factor(self, windows: Windows, values: Values) -> Array:
-        """All of the log-posterior but the parameters' own priors."""
-        total = self.log_likelihood(windows, values) + (
-            self.term(self.with_derived(values)) if self.term else 0
-        )
-        return (
-            jnp.where(self.column.is_allowed(values), total, -np.inf) if self.column.is_truncated else total
-        )
+    def log_extra(self, values: Values) -> Array:
+        """The user's term, and the truncation of the temperatures."""
+        term = self.term(self.with_derived(values)) if self.term else 0.0
+        return jnp.where(self.column.is_allowed(values) if self.column.is_truncated else True, term, -np.inf)
 
-    def model(self, log_factor: Callable[[Values], Array] | None = None) -> dict[str, Any]:
-        """The NumPyro model. It returns its sites."""
+    def sites(self) -> dict[str, Any]:
+        """Those of `sample`, and the derived ones."""
         import numpyro
 
         values = self.sample()
-        derived = {each.name: numpyro.deterministic(each.name, x) for each, x in self.derived(values).items()}
-        numpyro.factor(
-            "likelihood", log_factor(values) if log_factor else self.log_factor(self.windows, values)
-        )
-        return {**values, **derived}
+        derived = self.column.derived(values).items()
+        return {**values, **{each.name: numpyro.deterministic(each.name, value) for each, value in derived}}

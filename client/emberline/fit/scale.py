@@ -23,6 +23,8 @@ _SAME, _CALIBRATION = 1.01, 1.5  # ratios of flux.unit_flux to the unit: its rou
 class Scale:
     """The model is converted at each wavelength by `shaped`, before any averaging, and then by a call.
 
+    `pivot` is a wavenumber amid the observation's orders, which all then share one conversion.
+
     Attributes:
         unit: That of the data, or "" if they have none.
         quantity: What they measure.
@@ -30,12 +32,18 @@ class Scale:
     """
 
     def __init__(
-        self, observation: Observation, order: Order, parameters: Parameters, *, is_transit: bool
+        self,
+        observation: Observation,
+        order: Order,
+        pivot: float,
+        parameters: Parameters,
+        *,
+        is_transit: bool,
     ) -> None:
         self._section = section = observation.flux
         self._order, self._file, self._is_transit = order, observation.data.path.name, is_transit
         self._power, self._factor = 0, None
-        self._pivot = 1e4 / section.at_wavelength_um if section.at_wavelength_um else order.wavenumber.mean()
+        self._pivot = 1e4 / section.at_wavelength_um if section.at_wavelength_um else pivot
         self.normalised: NormalisedFlux | None = None
         if section.scale in _DEPTHS:
             self.unit, self.quantity = _DEPTHS[section.scale], "transit depth"
@@ -113,9 +121,9 @@ class Scale:
         )
 
     def __call__(self, flux: Float[Array, " pixel"], values: Values, radius: Any, rv: Any) -> Array:
-        """In the data's unit if the scale is known, and otherwise with a mean of 1."""
+        """In the data's unit if the scale is known, and otherwise in proportion to it."""
         if self.normalised:
-            return self.normalised(1 - flux if self._is_transit else flux)
+            return 1 - flux if self._is_transit else flux
         if self._is_transit:
             return flux * DEPTH_UNITS.get(self.unit, 1.0)
         as_observed = flux * math.e ** (-self._power * rv / SPEED_OF_LIGHT_KM_S)

@@ -1,32 +1,55 @@
-"""The model grids that an order needs: one for each run of pixels, so that gaps cost nothing."""
+"""The model grids that an observation needs: windows of a lattice, so that gaps cost nothing."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from emberline.config.schema import GridSection
 from emberline.spectra import Order
 from emberline.spectra.axis import vacuum_wavenumber
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats, Grid
 
-_SHORTEST_GAP = 300.0  # km/s of unused grid; a shorter gap costs less than one more window to compile
-_ROUNDING = 128  # a derived grid ends on multiples of this many points, so a changed prior seldom moves it
+_MARGIN = 3  # points beyond what a pixel reads, for rounding
 
 
-class Span(NamedTuple):
-    grid: Grid
-    pixels: NDArray[np.intp]
+class Lattice(NamedTuple):
+    """Point k lies at ln(wavenumber) = origin + k step."""
 
-    def refined(self) -> "Span":
-        return Span(Grid(self.grid.range, self.grid.unit, 2 * self.grid.points - 1), self.pixels)
+    origin: float
+    step: float
 
+    @classmethod
+    def of(cls, section: GridSection, widest: float) -> "Lattice":
+        """The config's; or else the shared one whose step is the next below `widest` km/s."""
+        if grid := section.grid():
+            return cls(math.log(grid.bounds[0]), grid.step)
+        if section.velocity_step:
+            return cls(0.0, section.velocity_step / SPEED_OF_LIGHT_KM_S)
+        return cls(0.0, 2.0 ** math.floor(math.log2(widest / SPEED_OF_LIGHT_KM_S)))
 
-def rounded_step(velocity_step: float) -> float:
-    """The next value down on a fixed ladder, km/s."""
-    return float(2 ** (math.floor(3 * math.log2(velocity_step)) / 3))
+    @property
+    def velocity_step(self) -> float:
+        return self.step * SPEED_OF_LIGHT_KM_S
+
+    def windows(self, extent: Floats, reads: tuple[float, float], stride: float = 1) -> list[Grid]:
+        """Of every `stride`-th point, for pixels with these (pixel, 2) ends that read so many km/s bluer."""
+        step = self.step * stride
+        ends = (
+            np.log(extent[np.argsort(extent[:, 0])]) + np.divide(reads, SPEED_OF_LIGHT_KM_S) - self.origin
+        ) / step
+        first, last = np.floor(ends[:, 0]) - _MARGIN, np.maximum.accumulate(np.ceil(ends[:, 1])) + _MARGIN
+        starts = np.flatnonzero(np.r_[True, first[1:] > last[:-1] + 1])
+        return [
+            Grid(
+                (math.exp(self.origin + low * step), math.exp(self.origin + high * step)),
+                "cm-1",
+                high - low + 1,
+            )
+            for low, high in zip(first[starts], last[np.r_[starts[1:] - 1, -1]], strict=True)
+        ]
 
 
 def band_edges(order: Order, width: float | str) -> Floats:
@@ -51,23 +74,8 @@ def band_edges(order: Order, width: float | str) -> Floats:
     return np.sort(at_rest[:, 1:] * (order.wavenumber / at_rest[:, 0])[:, None])  # with any barycentric shift
 
 
-def derived_spans(extent: Floats, reads: tuple[float, float], velocity_step: float) -> list[Span]:
-    """Grids for pixels with these (pixel, 2) ends. Each reads from `reads[0]` to `reads[1]` km/s bluer."""
-    step = velocity_step / SPEED_OF_LIGHT_KM_S
-    order = np.argsort(extent[:, 0])
-    low, high = np.log(extent[order]).T * SPEED_OF_LIGHT_KM_S + np.array(reads)[:, None]
-    gaps = np.flatnonzero(low[1:] - high[:-1] > _SHORTEST_GAP) + 1
-    spans = []
-    for run in np.split(np.arange(len(order)), gaps):
-        first = math.floor((low[run[0]] / velocity_step - 2) / _ROUNDING) * _ROUNDING
-        last = math.ceil((high[run].max() / velocity_step + 2) / _ROUNDING) * _ROUNDING
-        grid = Grid((math.exp(first * step), math.exp(last * step)), "cm-1", last - first + 1)
-        spans.append(Span(grid, np.sort(order[run])))
-    return spans
-
-
-def given_span(extent: Floats, reads: tuple[float, float], grid: Grid, *, whole: bool) -> Span:
-    """The config's own grid, or unless `whole` just the part of it that these pixels read."""
+def check_cover(grid: Grid, extent: Floats, reads: tuple[float, float]) -> None:
+    """Whether the config's own grid holds all that these pixels read."""
     needed = np.array([extent.min(), extent.max()]) * np.exp(np.divide(reads, SPEED_OF_LIGHT_KM_S))
     first, last = grid.position(needed) + np.array([-2, 2])
     if first < 0 or last > grid.points - 1:
@@ -77,4 +85,3 @@ def given_span(extent: Floats, reads: tuple[float, float], grid: Grid, *, whole:
             f"({1e4 / needed[1]:.5f}-{1e4 / needed[0]:.5f} um). Widen grid.range, narrow those priors, "
             "or leave [grid] out to have it derived."
         )
-    return Span(grid if whole else grid.tile(math.floor(first), math.ceil(last) + 1), np.arange(len(extent)))

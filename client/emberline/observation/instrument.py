@@ -1,6 +1,7 @@
 """From the model's grid to a spectrograph's pixels."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -42,6 +43,15 @@ def gaussian_reach(resolving_power: float, microturbulence: float = 0.0) -> floa
     return _REACH * gaussian_width(resolving_power, microturbulence)
 
 
+def check_sampling(grid: Grid, resolving_power: float) -> None:
+    width = gaussian_width(resolving_power) / grid.velocity_step
+    if width < _NARROWEST:
+        raise EmberlineError(
+            f"The grid is too coarse for a resolving power of {resolving_power:g}. Give it at least "
+            f"{math.ceil(grid.points * _NARROWEST / width)} points, and enough to resolve the lines."
+        )
+
+
 class Instrument(ByIdentity):
     """A Gaussian profile centred on each pixel. Its cost is pixels times the profile's width in points.
 
@@ -55,6 +65,7 @@ class Instrument(ByIdentity):
     grid: Grid = eqx.field(static=True)
     resolving_power: float = eqx.field(static=True)
     max_microturbulence: float = eqx.field(static=True)
+    _width: Array  # km/s; one for all pixels, or (pixel, 1)
     _point: Int[Array, " pixel"]
     _offset: Float[Array, " pixel"]
 
@@ -67,19 +78,20 @@ class Instrument(ByIdentity):
             )
         if not 0 < resolving_power < math.inf:
             raise EmberlineError(f"The resolving power is {resolving_power}. Make it positive and finite.")
-        width = gaussian_width(resolving_power) / grid.velocity_step
-        if width < _NARROWEST:
-            raise EmberlineError(
-                f"The grid is too coarse for a resolving power of {resolving_power:g}. Give it at least "
-                f"{math.ceil(grid.points * _NARROWEST / width)} points, and enough to resolve the lines."
-            )
+        check_sampling(grid, resolving_power)
+        self._place(grid, wavenumber, float(resolving_power), max_microturbulence)
+
+    def _place(
+        self, grid: Grid, wavenumber: HostArray, resolving_power: Any, max_microturbulence: float
+    ) -> None:
         pixels, (low, high) = np.asarray(wavenumber, np.float64), grid.bounds
         if pixels.ndim != 1 or not np.all((pixels >= low) & (pixels <= high)):
             raise EmberlineError(
                 f"The pixels must be a list of wavenumbers inside the grid, {low:g}-{high:g} cm-1. "
                 "Convert wavelengths with `to_wavenumber`, or widen the grid."
             )
-        self.grid, self.resolving_power = grid, float(resolving_power)
+        self.grid, self.resolving_power = grid, float(np.min(resolving_power))
+        self._width = jnp.asarray(gaussian_width(1.0) / resolving_power)
         self.max_microturbulence = float(max_microturbulence)
         position = grid.position(pixels)
         self._point = jnp.asarray(np.round(position), jnp.int32)
@@ -103,7 +115,7 @@ class Instrument(ByIdentity):
         reach = math.ceil(gaussian_reach(self.resolving_power, self.max_microturbulence) / step)
         taps = np.arange(-reach, reach + 1, dtype=np.int32)
         nearest = self._point + moved.astype(jnp.int32)
-        variance = (gaussian_width(self.resolving_power) ** 2 + as_float(microturbulence) ** 2) / step**2
+        variance = (self._width**2 + as_float(microturbulence) ** 2) / step**2
         distance = taps.astype(flux.dtype) - (centre - moved).astype(flux.dtype)[:, None]
         weights = jnp.exp(distance**2 * (-0.5 / variance).astype(flux.dtype))
         room = jnp.pad(flux, (0, max(len(taps) - len(flux), 0)))
@@ -123,3 +135,13 @@ class Instrument(ByIdentity):
                 f"beyond the pixels by rv, vsini and {reach * step:.0f} km/s for the instrument."
             )
         return observed
+
+
+class FittedInstrument(Instrument):
+    """Each pixel has its own resolving power, and the grid may be a coarse model's."""
+
+    def __init__(
+        self, grid: Grid, wavenumber: HostArray, resolving_power: Any, max_microturbulence: float
+    ) -> None:
+        power = resolving_power[:, None] if np.ptp(resolving_power) else resolving_power[0]
+        self._place(grid, wavenumber, power, max_microturbulence)

@@ -1,20 +1,22 @@
 """A fit's checks on itself. Each finding is a sentence with its remedy."""
 
-from typing import Any, NamedTuple
+import copy
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from xarray import Dataset
 
+from emberline.fit.exact import Exact
+from emberline.fit.opacities import Need
 from emberline.fit.retrieval import Retrieval
 from emberline.inference.posterior import Posterior
 from emberline.parameters.matching import Values
 from emberline.results.diagnostics import Emission, by_order
-from emberline.service.connection import Service
+from emberline_core.requests import DEFAULT_TABLE_TOLERANCE
 
 MAX_SPREAD = 0.5  # of the log-likelihood's error across draws; a constant error changes no posterior
 
-_MAX_LPF_PAIRS = 1e10  # lines x points x layers; for more, MODIT stands in
 _EDGE = 0.1  # "at a bound" is within this share of the posterior's 5-95 % width
 _PILED = 0.08  # of the draws
 _SEEN_THROUGH = 1e-3  # mean transmission of the whole column
@@ -33,24 +35,19 @@ class Accuracy(NamedTuple):
     spread: float
 
 
-def measure_accuracy(retrieval: Retrieval, posterior: Posterior, service: Service) -> Accuracy:
-    """Recompute some draws from the lines in float64, on twice the points and (if n-stream) layers."""
-    config, section = retrieval.config, retrieval.config.atmosphere
-    layers = section.layers * (1 if section.transfer == "two-stream" else 2)
-    pairs = sum(2 * grid.points * layers * lines for (_, grid), lines in retrieval.column.line_counts.items())
-    method = "lpf" if pairs < _MAX_LPF_PAIRS else "modit"
-    slower = section.model_copy(update={"opacity": method, "precision": "double", "layers": layers})
-    draws = posterior.draws(config.check.draws)
-    score = jax.jit(retrieval.score)
-
-    def log_likelihoods(model: Retrieval) -> Any:
-        spectra = jax.jit(model.spectra)
-        return np.array([score(spectra(model.windows, draw), draw) for draw in draws])
-
-    with jax.enable_x64(True):
-        slow = Retrieval(config.model_copy(update={"atmosphere": slower}), service, refining=retrieval)
-        difference = log_likelihoods(slow) - log_likelihoods(retrieval)
-    return Accuracy(method, len(draws), float(difference.mean()), float(difference.std(ddof=1)))
+def measure_accuracy(retrieval: Retrieval, posterior: Posterior, exact: Exact) -> Accuracy:
+    """Recompute some draws in float64 on twice the points and layers, at the default tolerance or less."""
+    finer, section = copy.copy(retrieval), retrieval.config.atmosphere
+    finer.column = column = retrieval.column.refined()
+    tolerance = min(section.table_tolerance, DEFAULT_TABLE_TOLERANCE)
+    slow = Exact(finer, Need(column, column.layers, column.table_reach(), tolerance), stride=0.5)
+    draws, score = posterior.draws(retrieval.config.check.draws), jax.jit(retrieval.likelihood.__call__)
+    fast = exact(draws)
+    exact.release()
+    difference = np.array(
+        [score(a, x) - score(b, x) for a, b, x in zip(slow(draws), fast, draws, strict=True)]
+    )
+    return Accuracy(section.opacity, len(draws), float(difference.mean()), float(difference.std(ddof=1)))
 
 
 def accuracy_findings(accuracy: Accuracy) -> list[str]:
@@ -60,15 +57,8 @@ def accuracy_findings(accuracy: Accuracy) -> list[str]:
         f"The model is too coarse for these data: a slower, finer one changes the log-likelihood by "
         f"{accuracy.spread:.2f} from draw to draw, and {MAX_SPREAD} is the limit. Use more grid points "
         "(grid.points, or a smaller grid.velocity_step), a smaller atmosphere.table_tolerance, "
-        "or more atmosphere.layers."
+        "or atmosphere.layers, 25 or more to a dex of pressure."
     ]
-
-
-def trim_findings(error: float, tolerance: float) -> list[str]:
-    return [
-        f"Leaving out the outer layers changes this posterior's spectra by up to {error:.1e}, which is more "
-        "than atmosphere.table_tolerance. Set atmosphere.trim_layers = false."
-    ] * (error > tolerance)
 
 
 def weight_findings(retrieval: Retrieval, best: Values) -> list[str]:
@@ -139,7 +129,7 @@ def residual_notes(spectra: Dataset) -> list[str]:
         return []
     return [
         f"Neighbouring residuals have a correlation of {alike:.2f}, so the intervals are too narrow. "
-        'noise.model = "gp-rbf" allows for that.'
+        'noise.model = "gp-matern32" allows for that.'
     ]
 
 

@@ -9,21 +9,19 @@ import numpy as np
 from xarray import Dataset
 
 from emberline.atmosphere.line_pairs import LinePair, line_pairs
-from emberline.fit.retrieval import Retrieval, Windows
-from emberline.fit.segment import Prediction
+from emberline.fit.exact import Exact
+from emberline.fit.retrieval import Retrieval, Strip
 from emberline.inference.posterior import Posterior
 from emberline.parameters.matching import Values
-from emberline.service.connection import Service
 from emberline.transfer.transit import Transit
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.grid import Floats
-from emberline_core.requests import BudgetPruning
 
 QUANTILES = [0.05, 0.5, 0.95]
 VELOCITIES = np.arange(-300.0, 301.0)  # km/s from the fitted rv, for the cross-correlation
-_DRAWS = 200
+_DRAWS, _FEWEST_DRAWS = 200, 40
+_BAND_WORK = 2e8  # points times layers times draws, that the credible bands may cost
 _MAP_POINTS = 2500  # wavelengths of the contribution function that are kept
-_MANY_LINES = 200_000  # of more, only the strong ones are fetched to look for pairs
 
 
 class Emission(NamedTuple):
@@ -35,25 +33,22 @@ class Emission(NamedTuple):
     total_depth: Floats
 
 
-def spectra_dataset(retrieval: Retrieval, posterior: Posterior) -> Dataset:
+def spectra_dataset(retrieval: Retrieval, posterior: Posterior, exact: Exact) -> Dataset:
     """What `Result.spectra` holds."""
-    windows, segments, best = retrieval.windows, retrieval.segments, posterior.optimum
-    everything = dict.fromkeys(retrieval.column.absorbers, 1.0)
-
-    @jax.jit
-    def predict(windows: Windows, values: Values, share: dict[str, float]) -> Prediction:
-        pairs = zip(segments, retrieval.spectra(windows, values, share), strict=True)
-        return jax.tree.map(
-            lambda *parts: jnp.concatenate(parts), *(each.predict(x, values) for each, x in pairs)
-        )
+    segments, best, everything = retrieval.segments, posterior.optimum, list(retrieval.column.absorbers)
+    count = int(np.clip(_BAND_WORK / exact.work, _FEWEST_DRAWS, _DRAWS))
+    draws = [best] * (len(everything) + 1) + posterior.draws(count)
+    pixels, predict = (
+        exact(draws, [{name: 0.0} for name in everything]),
+        jax.jit(retrieval.likelihood.predict),
+    )
+    found = jax.device_get([predict(each, draw) for each, draw in zip(pixels, draws, strict=True)])
+    without, at_best = [each.model for each in found[: len(everything)]], found[len(everything)]
+    model, mean, spread = np.swapaxes([each[:3] for each in found[len(everything) + 1 :]], 0, 1)
 
     def joined(field: str) -> tuple[str, Floats]:
         return "pixel", np.concatenate([getattr(each.order, field) for each in segments])
 
-    draws = [predict(windows, draw, everything)[:3] for draw in posterior.draws(_DRAWS)]
-    model, mean, spread = np.swapaxes(jax.device_get(draws), 0, 1)
-    at_best = jax.device_get(predict(windows, best, everything))
-    without = [predict(windows, best, everything | {name: 0.0}).model for name in everything]
     with_gp = model + mean + spread * np.random.default_rng(0).standard_normal(spread.shape)
     labels = {}
     for each in segments:
@@ -92,26 +87,25 @@ def by_order(spectra: Dataset) -> dict[str, Dataset]:
     }
 
 
-def emission(retrieval: Retrieval, values: Values) -> list[Emission]:
+def emission(retrieval: Retrieval, strips: list[Strip], values: Values) -> list[Emission]:
     column = retrieval.column
 
     @jax.jit
-    def compute(opacities: Any) -> tuple[Any, ...]:
+    def compute(strip: Strip) -> tuple[Any, ...]:
         transfer, signal, ends = column.transfer(values), 0, []
-        for share, atmosphere in column.sky(values, column.atmosphere(values, opacities)):
-            if isinstance(transfer, Transit):
-                depth, weight = transfer.chord_depth(atmosphere), share
-            else:
-                depth, weight = atmosphere.optical_depth().cumsum(axis=0), share * transfer(atmosphere)
+        for share, atmosphere in column.sky(values, column.atmosphere(values, strip.opacities, strip.layers)):
+            weight = share if isinstance(transfer, Transit) else share * transfer(atmosphere)
             signal += weight * transfer.contribution(atmosphere)
-            ends.append(jnp.where(share > 0, depth[np.array([0, -1])], jnp.nan))
+            ends.append(jnp.where(share > 0, transfer.end_depths(atmosphere), jnp.nan))
         return signal / jnp.maximum(jnp.sum(signal, axis=0), 1e-37), *jnp.stack(ends, axis=1)
 
-    return [
-        Emission(window.instrument.grid.wavenumber, *jax.device_get(compute(window.opacities)))
-        for own in retrieval.windows
-        for window in own
-    ]
+    found = []
+    for strip in strips:
+        arrays, grid = jax.device_get(compute(strip)), strip.cut.grid
+        for window, tile in zip(grid.windows, grid.first_tiles, strict=False):
+            own = slice(tile * grid.tile, tile * grid.tile + window.points)
+            found.append(Emission(window.wavenumber, *(each[:, own] for each in arrays)))
+    return found
 
 
 def profile_dataset(retrieval: Retrieval, posterior: Posterior, windows: list[Emission]) -> Dataset:
@@ -168,15 +162,18 @@ def species_dataset(spectra: Dataset) -> Dataset:
     return Dataset(variables, {"velocity": VELOCITIES})
 
 
-def best_line_pairs(retrieval: Retrieval, name: str, service: Service, temperature: float) -> list[LinePair]:
-    absorber, pairs = retrieval.column.absorbers[name], []
-    for grid in (span.grid for own in retrieval.spans for span in own):
-        options = absorber.line_options()
-        if retrieval.column.line_counts[name, grid] > _MANY_LINES:
-            around = round(temperature, -2) * np.array([0.99, 1.01])
-            options["prune"] = BudgetPruning(error=0.01, temperature_range=tuple(around), interval=100)
-        lines = service.lines(absorber.source, grid, **options)
-        pairs += line_pairs(lines, float(np.clip(temperature, *lines.temperature_range)))
+def best_line_pairs(retrieval: Retrieval, name: str, temperature: float) -> list[LinePair]:
+    """Among the strongest lines, which the service holds however long the list is."""
+    absorber, service, pairs = retrieval.column.absorbers[name], retrieval.service, []
+    temperature = float(np.clip(temperature, *retrieval.column.species[name].temperature_range))
+    for grid in (window for strip in retrieval.first for window in strip.cut.grid.windows):
+        if retrieval.config.atmosphere.opacity == "table":
+            lines = service._strong_lines(
+                absorber.source, grid, round(temperature), **absorber.line_options()
+            )
+        else:
+            lines = service.lines(absorber.source, grid, **absorber.line_options())
+        pairs += line_pairs(lines, temperature)
     return sorted(pairs, key=lambda pair: -pair.sensitivity)[:3]
 
 

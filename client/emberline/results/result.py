@@ -10,6 +10,7 @@ import numpy as np
 import xarray
 
 from emberline.files import check_writable, staging, user_path
+from emberline.fit.exact import Exact
 from emberline.fit.public import Fit
 from emberline.fit.retrieval import Retrieval
 from emberline.inference import posterior as draws_format
@@ -113,12 +114,12 @@ class Result:
             except EmberlineError as error:
                 raise EmberlineError(f"This result holds no spectra, and its config fails: {error}") from None
             with jax.enable_x64(True):
-                self._diagnose(retrieval)
+                self._diagnose(retrieval, Exact(retrieval))
         return self._datasets[name]
 
-    def _diagnose(self, retrieval: Retrieval) -> list[diagnostics.Emission]:
-        spectra = diagnostics.spectra_dataset(retrieval, self.posterior)
-        emission = diagnostics.emission(retrieval, self.posterior.optimum)
+    def _diagnose(self, retrieval: Retrieval, exact: Exact) -> list[diagnostics.Emission]:
+        spectra = diagnostics.spectra_dataset(retrieval, self.posterior, exact)
+        emission = diagnostics.emission(retrieval, retrieval.first, self.posterior.optimum)
         profile = diagnostics.profile_dataset(retrieval, self.posterior, emission)
         self._datasets = dict(
             zip(_DATASETS, (spectra, profile, diagnostics.species_dataset(spectra)), strict=True)

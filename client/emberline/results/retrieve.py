@@ -1,6 +1,5 @@
 """Run a fit from its config to its result."""
 
-import copy
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -10,21 +9,20 @@ from typing import Any
 import jax
 
 from emberline.files import user_path
+from emberline.fit.exact import Exact
 from emberline.fit.public import Fit
 from emberline.fit.retrieval import Retrieval
-from emberline.fit.trimming import Trim
-from emberline.inference.sampler import laplace, sample
+from emberline.fit.stage import Stage
+from emberline.inference.sampler import laplace_staged, sample_staged
 from emberline.progress import shown
 from emberline.results import checks, diagnostics
 from emberline.results.result import Result, check_output
 from emberline.results.summary import summarise
-from emberline.service.connection import Service
 from emberline_core.errors import EmberlineError, EmberlineWarning
-from emberline_core.progress import Progress
+from emberline_core.progress import Progress, silent
 from emberline_core.requests import digest
 
 _UNCHECKED = "The run stopped before its checks. The same command finishes it."
-_TRIM_DRAWS = 20
 
 
 def retrieve(
@@ -73,33 +71,32 @@ def run(
     truth: Mapping[str, float] | None = None,
 ) -> Result:
     """The draws and the summary are saved before any check or figure. `truth` made the simulated data."""
-    retrieval, clock = copy.copy(fit._retrieval), _Clock(progress, fit._seconds)
+    retrieval, clock = fit._retrieval, _Clock(progress, fit._seconds)
     options, checkpoint = retrieval.config.sampler, out and out / checkpoint_name(retrieval)
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", EmberlineWarning)  # the summary holds all of these
         clock("Compiling", 0, None)
-        trim = Trim(retrieval)
-        retrieval.layers = trim.layers
+        fit._report, stage = clock, Stage(retrieval)
         if quick:
-            clock("Optimising", 0, None)
-            posterior = laplace(retrieval.model, seed=options.seed, starts=options.starts)
+            posterior = laplace_staged(stage, progress=clock, seed=options.seed, starts=options.starts)
         else:
-            posterior = sample(retrieval.model, progress=clock, checkpoint=checkpoint, **dict(options))
+            settings = options.model_dump(exclude={"coarse"})
+            posterior = sample_staged(stage, progress=clock, checkpoint=checkpoint, **settings)
         summary = summarise(retrieval, posterior, truth)
-        summary.update(notes=[*fit._notes], products=fit._products)
-        summary["trimming"] = {"layers_solved": list(trim.layers.kept), "measured_error": trim.error}
+        summary["notes"] = [*fit._notes]
         summary |= clock.timings()
         if out:
             unchecked = {"complete": False, "warnings": [*posterior.problems, _UNCHECKED]}
             Result(summary | unchecked, posterior)._write(out)
         result = Result(summary, posterior)
-        _check(result, retrieval, trim, fit._service, progress)
+        _check(result, retrieval, stage.exact_model, progress)
         if out:
             progress("Writing the report", 0, None)
             _guarded(summary, "The report", lambda: result._write_report(out))
         summary |= clock.timings(summary["timings"])
         if out:
             result._write(out)
+    fit._report = silent
     if checkpoint and not quick and summary["complete"]:
         checkpoint.unlink()
     for message in summary["notes"][len(fit._notes) :] + summary["warnings"]:
@@ -107,33 +104,28 @@ def run(
     return result
 
 
-def _check(result: Result, retrieval: Retrieval, trim: Trim, service: Service, progress: Progress) -> None:
+def _check(result: Result, retrieval: Retrieval, exact: Exact, progress: Progress) -> None:
     """Fill in the summary's findings and the result's datasets."""
     summary, posterior, config = result.summary, result.posterior, retrieval.config
 
     def priors() -> None:
-        trim.check([posterior.optimum, *posterior.draws(_TRIM_DRAWS)])
-        summary["trimming"]["measured_error"] = trim.error
-        summary["warnings"] += checks.trim_findings(trim.error, config.atmosphere.table_tolerance)
         summary["warnings"] += checks.bound_findings(retrieval, posterior)
         summary["warnings"] += checks.weight_findings(retrieval, posterior.optimum)
 
     def spectra() -> None:
-        emission = result._diagnose(retrieval)
+        emission = result._diagnose(retrieval, exact)
         summary["warnings"] += checks.pressure_findings(emission) + checks.match_findings(result.spectra)
         summary["notes"] += checks.residual_notes(result.spectra)
         summary["photosphere"] = diagnostics.photosphere(result._datasets["profile"])
         for name, share in zip(config.absorbers, result._datasets["species"]["share"].values, strict=True):
-            pairs = diagnostics.best_line_pairs(
-                retrieval, name, service, summary["photosphere"]["temperature"]
-            )
+            pairs = diagnostics.best_line_pairs(retrieval, name, summary["photosphere"]["temperature"])
             summary["species"][name] = {
                 "share": float(share),
                 "line_pairs": [each._asdict() for each in pairs],
             }
 
     def accuracy() -> None:
-        measured = checks.measure_accuracy(retrieval, posterior, service)
+        measured = checks.measure_accuracy(retrieval, posterior, exact)
         summary["self_check"] = measured._asdict()
         summary["warnings"] += checks.accuracy_findings(measured)
 

@@ -16,7 +16,7 @@ def summarise(
     """All that the draws alone tell. The checks fill in the rest."""
     is_sampled, taken = bool(posterior.sample_stats), retrieval.parameters.taken
     described = {site: each.description for site, each in retrieval.parameters.free.items()}
-    described |= {each.name: each for each in retrieval.derived(posterior.optimum)}
+    described |= {each.name: each for each in retrieval.column.derived(posterior.optimum)}
     described |= {each.name: each for each in retrieval.column.temperature.sites}
     known = None if truth is None else retrieval.with_derived(truth)
     rows: dict[str, dict[str, Any]] = dict(posterior.summary())
@@ -48,9 +48,12 @@ def summarise(
         "chains": chains,
         "draws": draws,
         "pixels": sum(len(each.order.flux) for each in retrieval.segments),
+        "trimming": {"layers_solved": [0, len(retrieval.column.layers.pressure)], "measured_error": 0.0},
+        "coarse": posterior._correction or None,
         "self_check": None,
         "photosphere": None,
         "species": {},
+        "products": list(retrieval.service.records),
         "config": retrieval.config.tables(),
         "versions": {name: version(name) for name in ("emberline", "jax", "numpyro", "numpy", "scipy")},
     }

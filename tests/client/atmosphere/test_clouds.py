@@ -10,7 +10,7 @@ from emberline.atmosphere.continua import rayleigh_cross_section
 from emberline.inference.target import Target
 from emberline.spectra.profile_table import read_profile
 from support.atoms import kurucz_records
-from support.fits import SMALL, SMALL_TRUTH, build, fixing
+from support.fits import SMALL, SMALL_TRUTH, build, fixing, model
 from support.slow_physics import simulated_lines
 
 GRID, LAYERS = el.Grid((0.5, 2.0), "um", 3), el.Layers((1e-4, 1e2), 30)
@@ -186,7 +186,7 @@ def test_every_gradient_of_a_cloudy_fit_matches_finite_differences(small):
     gases = ["atmosphere.rayleigh=true", "atmosphere.h_minus=true", "parameters.log10_mmr_Hminus=-10"]
     gases += ["parameters.hydrogen_mmr=0.01", "parameters.log10_electron_vmr={uniform=[-7,-5]}"]
     settings = ["transfer=scattering", "precision=double", "mean_molecular_weight=composition"]
-    target = Target(build(small, *CLOUD, *gases, *(f"atmosphere.{each}" for each in settings)).model)
+    target = Target(model(build(small, *CLOUD, *gases, *(f"atmosphere.{each}" for each in settings))))
     draws = target.prior_draws(0, 20)
     expected = [
         (target(draws[0] + s)[0] - target(draws[0] - s)[0]) / 2e-5 for s in 1e-5 * np.eye(target.size)
@@ -204,7 +204,7 @@ def transit(tmp_path):
 
 def test_a_transit_config_is_its_parts(transit):
     retrieval = build(transit)
-    grid, layers = retrieval.spans[0][0].grid, el.Layers((1e-6, 10), 12)
+    grid, layers = retrieval.exact[0].cut.grid.windows[0], el.Layers((1e-6, 10), 12)
     gas = [el.Absorber(el.Lpf(el.connect().lines("builtin:CO", grid, cutoff=1), grid), 1e-3)]
     gas.append(el.Rayleigh(grid, {"H2": 0.74, "He": 0.25}))
     column = el.Atmosphere(layers, el.PowerLaw(1400.0, 0.0), el.surface_gravity(0.7, 1.3), gas)
@@ -218,11 +218,13 @@ def test_far_wings_begin_where_the_lists_lines_end(transit, tmp_path):
     np.savetxt(tmp_path / "bands.csv", [[0.58915, 1, 1], [0.5950, 1, 1]], delimiter=",")
     sodium = f"absorbers={{CO={{source='{tmp_path}/sodium', far_wings=true}}}}"
     retrieval = build(transit, sodium, "instrument={band_width=1e-4}")
-    core, wing = (window.opacities for window in retrieval.windows[0][::-1])
-    assert not core.far_wings["CO"].cross_section(1400.0, 1.0).any()
-    assert not wing.molecules["CO"].cross_section(1400.0, 1.0).any()
-    whole = el.AlkaliDoublet("Na", wing.grid).cross_section(1400.0, 1.0)
-    np.testing.assert_array_equal(wing.far_wings["CO"].cross_section(1400.0, 1.0), whole)
+    (strip,) = retrieval.exact
+    (wing, core), (lines, wings) = strip.cut.grid.windows, strip.opacities.direct
+    lines, wings = (each.cross_section(1400.0, 1.0) for each in (lines, wings))
+    assert not wings[-core.points :].any()
+    assert not lines[: wing.points].any()
+    whole = el.AlkaliDoublet("Na", wing).cross_section(1400.0, 1.0)
+    np.testing.assert_allclose(wings[: wing.points], whole, rtol=1e-12)
     assert whole.min() > 0
 
 

@@ -10,7 +10,7 @@ import pytest
 import emberline as el
 from emberline.config.loading import load_config
 from emberline.fit.retrieval import Retrieval
-from support.fits import EXAMPLES, SMALL, SMALL_TRUTH, build, fixing
+from support.fits import EXAMPLES, SMALL, SMALL_TRUTH, build, fixing, model
 
 
 @pytest.mark.parametrize(
@@ -172,7 +172,7 @@ def test_truncation_is_reported_and_leaves_no_probability_outside(small):
     )
     assert "every layer stays within 400-2200 K" in " ".join(retrieval.notes)
     density = jax.jit(
-        lambda t0: log_density(retrieval.model, (), {}, SMALL_TRUTH | {"T0": t0, "jitter": 0.01})[0]
+        lambda t0: log_density(model(retrieval), (), {}, SMALL_TRUTH | {"T0": t0, "jitter": 0.01})[0]
     )
     assert np.isfinite(density(1300.0))
     assert density(1450.0) == density(950.0) == -np.inf

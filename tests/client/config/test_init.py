@@ -44,7 +44,7 @@ def free_parameters(config):
     Column(config, parameters, needs_radius=False)
     motion, observation = Motion.take(parameters, config), config.each_observation()[""]
     for index, order in enumerate(read_orders(observation.data)):
-        Segment("", observation, order, motion, parameters, is_first=not index)
+        Segment("", observation, order, 4000.0, motion, parameters, is_first=not index)
     parameters.finish()
     return set(parameters.free)
 

@@ -136,7 +136,7 @@ def test_a_masked_bin_leaves_its_neighbours_their_widths(tmp_path, gone):
     contiguous, given = (
         build(tmp_path, gone | {"instrument.band_width": width}, flux, wavelength=wavelength)[0]
         .segments[0]
-        ._edges
+        .edges
         for width in ("contiguous", 0.02)
     )
     assert len(given) == 9 - 3 * len(gone)
@@ -183,7 +183,7 @@ def test_the_weight_follows_the_background_and_its_atoms(gas, keys, weight):
     found, warned, retrieval = gas(keys)
     assert found.weight == pytest.approx(weight, rel=1e-3)
     assert "weigh" not in warned
-    atmosphere = retrieval.column.atmosphere({}, retrieval.windows[0][0].opacities)
+    atmosphere = retrieval.column.atmosphere({}, retrieval.exact[0].opacities, retrieval.column.layers)
     assert atmosphere.weight == found.weight
     again = Retrieval(load_config(retrieval.config.tables()), el.connect())
     assert again.column.composition({}, 1.0).weight == found.weight

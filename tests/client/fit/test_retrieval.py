@@ -6,11 +6,10 @@ import pytest
 from scipy.stats import norm
 
 import emberline as el
-from emberline.fit.trimming import Trim
 from emberline.inference.target import Target
 from emberline.results import checks
 from emberline.results.diagnostics import VELOCITIES, Emission, cross_correlation, emission
-from support.fits import SMALL, SMALL_TRUTH, build, fixing
+from support.fits import SMALL, SMALL_TRUTH, build, fixing, model
 
 EVERYTHING = [
     "parameters.q1={uniform=[0,1]}",
@@ -36,7 +35,7 @@ GP = [
     ids=["table-two-stream-gp", "table-normalised", "lpf", "modit"],
 )
 def test_every_gradient_matches_finite_differences_and_is_finite_over_the_prior(small, overrides):
-    target = Target(build(small, *EVERYTHING, *overrides).model)
+    target = Target(model(build(small, *EVERYTHING, *overrides)))
     draws = target.prior_draws(0, 20)
     for point in draws[:2]:
         expected = [
@@ -53,48 +52,15 @@ def test_the_table_gives_lpfs_spectrum_and_single_precision_doubles(small):
     fast, slow = jax.jit(table.spectra), jax.jit(exact.spectra)
     for t0, alpha in [(1100, 0.07), (1100, 0.13), (1500, 0.07), (1500, 0.13), (1234, 0.111)]:
         values = SMALL_TRUTH | {"T0": float(t0), "alpha": alpha, "mmr_CO": 0.02, "radius": 1.5}
-        np.testing.assert_allclose(fast(table.windows, values), slow(exact.windows, values), rtol=1e-4)
-    assert (
-        jax.jit(table.log_likelihood)(table.windows, SMALL_TRUTH | {"T0": 3000.0, "jitter": 0.0}) == -np.inf
-    )
-
-
-@pytest.mark.parametrize("transfer", ["two-stream", "n-stream"])
-def test_trimmed_layers_change_a_spectrum_by_what_was_measured(small, transfer):
-    deep = ["atmosphere.pressure_bar=[1e-9,1e3]", "atmosphere.layers=30", f"atmosphere.transfer={transfer}"]
-    retrieval = build(small, *deep, "parameters.alpha=0.1")
-    whole = jax.jit(lambda windows: retrieval.spectra(windows, SMALL_TRUTH))(retrieval.windows)[0]
-    retrieval.layers, error = (trim := Trim(retrieval)).layers, trim.error
-    trimmed = jax.jit(lambda windows: retrieval.spectra(windows, SMALL_TRUTH))(retrieval.windows)[0]
-    assert retrieval.layers.kept[0] > 5
-    assert retrieval.layers.kept[1] < 30
-    assert 0 < np.abs(trimmed / whole - 1).max() < error <= 5e-5
-
-
-def test_the_trimmings_error_holds_in_the_corner_of_a_wide_prior_and_wherever_it_is_checked(small):
-    wide = {"logg": [3.5, 5.5], "log10_mmr_CO": [-6, -1], "T0": [1100, 1500]}
-    priors = ",".join(f"{name}={{uniform={ends}}}" for name, ends in wide.items())
-    layers = ["atmosphere.pressure_bar=[1e-10,1e2]", "atmosphere.layers=40", "atmosphere.opacity=lpf"]
-    retrieval = build(small, f"parameters={{{priors},rv=20,vsini=10,alpha=0.1,radius=1}}", *layers)
-    trim = Trim(retrieval)
-    corner, beyond = ({"logg": logg, "log10_mmr_CO": -1.05, "T0": 1300.0} for logg in (3.55, 1.5))
-    found = []
-    for layers in (retrieval.column.layers, trim.layers):
-        retrieval.layers = layers
-        spectrum = jax.jit(lambda values: retrieval.spectra(retrieval.windows, values)[0])
-        found.append(np.array([spectrum(corner), spectrum(beyond)]))
-    errors = np.abs(found[1] / found[0] - 1).max(axis=1)
-    assert 0 < errors[0] <= trim.error <= 5e-5 < errors[1]
-    trim.check([beyond])
-    assert trim.error == pytest.approx(errors[1], rel=0.1)
-    assert "trim_layers = false" in checks.trim_findings(trim.error, 5e-5)[0]
+        np.testing.assert_allclose(fast(table.exact, values), slow(exact.exact, values), rtol=1e-4)
+    assert jax.jit(table.log_likelihood)(table.exact, SMALL_TRUTH | {"T0": 3000.0, "jitter": 0.0}) == -np.inf
 
 
 def test_the_clear_column_of_a_patchy_sky_is_checked_too(small):
     deck = ["atmosphere.clouds=deck", "parameters.deck_pressure=0.1", "atmosphere.pressure_bar=[1e-5,1]"]
     cover = "parameters.cloud_cover={uniform=[0,1]}"
     retrieval = build(small, *fixing(SMALL_TRUTH), *deck, cover, "atmosphere.opacity=lpf")
-    patchy, overcast = (emission(retrieval, {"cloud_cover": each}) for each in (0.7, 1.0))
+    patchy, overcast = (emission(retrieval, retrieval.exact, {"cloud_cover": each}) for each in (0.7, 1.0))
     (finding,) = checks.pressure_findings(patchy)
     assert "through the clear column" in finding
     assert checks.pressure_findings(overcast) == []
@@ -108,7 +74,7 @@ def test_narrowing_a_prior_computes_nothing(small, monkeypatch):
         "emberline_server.compute.tiling.compute_tiles", lambda *_: pytest.fail("it computed")
     )
     narrower = ["parameters.T0={uniform=[1200,1400]}", "parameters.mmr_CO={uniform=[0,0.001]}"]
-    assert build(small, *narrower).windows[0][0].opacities.molecules["CO"].measured_error < 1e-4
+    assert build(small, *narrower).service.records[-1]["measured_error"] < 1e-4
 
 
 @pytest.fixture
@@ -133,11 +99,13 @@ def test_orders_have_their_own_grid_instrument_offset_and_noise(small, two_order
         "parameters.rv_offset={normal=[0,1]}",
     )
     assert set(both.parameters.free) == {"jitter_a", "jitter_b", "rv_offset_b"}
-    assert [len(own) for own in both.windows] == [1, 2]
-    assert sum(span.grid.points for span in both.spans[1]) < 2500  # the gap alone would take 9000
+    (strip,) = both.exact
+    assert len(strip.cut.grid.windows) == 2
+    assert strip.cut.grid.points < 2500  # the gap alone would take 9000
 
     values = {"jitter_a": 0.0, "jitter_b": 0.05, "rv_offset_b": 1.5}
-    (a, b), total = jax.jit(lambda w: (both.spectra(w, values), both.log_likelihood(w, values)))(both.windows)
+    pixels, total = jax.jit(lambda w: (both.spectra(w, values), both.log_likelihood(w, values)))(both.exact)
+    a, b = np.split(pixels, [120])
     alone = build(small, *overrides, "instrument.resolving_power=30000", "parameters.rv=21.5").model_orders()[
         ""
     ]
@@ -158,17 +126,20 @@ def test_several_instruments_inherit_the_top_level_tables(small, tmp_path):
     retrieval = build(
         tmp_path / "both.toml", "atmosphere.opacity=lpf", "parameters.rv_offset_two={uniform=[-1,1]}"
     )
-    assert [(each.name, each.is_normalised) for each in retrieval.segments] == [("one", False), ("two", True)]
+    assert [(each.name, bool(each.scale.normalised)) for each in retrieval.segments] == [
+        ("one", False),
+        ("two", True),
+    ]
     assert {"jitter_one", "jitter", "rv_offset_two"} == set(retrieval.parameters.free) - set(SMALL_TRUTH)
 
 
 def test_a_normalised_fit_ignores_the_datas_scale_and_tilt(small):
-    (segment,) = build(
-        small, "atmosphere.opacity=lpf", "flux={scale='normalised',continuum_degree=1}"
-    ).segments
-    model = segment.order.flux / segment.order.flux.mean()
-    tilted = model / (3 + 0.2 * (segment.order.wavenumber - 4359))
-    np.testing.assert_allclose(segment.predict(tilted, {"jitter": 0.0}).model, segment.order.flux, rtol=1e-9)
+    retrieval = build(small, "atmosphere.opacity=lpf", "flux={scale='normalised',continuum_degree=1}")
+    (segment,) = retrieval.segments
+    tilted = segment.order.flux / (3 + 0.2 * (segment.order.wavenumber - 4359))
+    np.testing.assert_allclose(
+        retrieval.likelihood.predict(tilted, {"jitter": 0.0}).model, segment.order.flux, rtol=1e-9
+    )
 
 
 def posterior_at(values, spread=0.0):

@@ -95,12 +95,12 @@ def test_a_failure_after_sampling_loses_nothing_and_the_run_can_be_repeated(
         assert el.load_result(tmp_path).posterior.samples["T0"].size  # the draws are there already
         raise MemoryError("too many lines")
 
-    monkeypatch.setattr("emberline.results.retrieve.laplace", lambda *_, **__: quick[1].posterior)
+    monkeypatch.setattr("emberline.results.retrieve.laplace_staged", lambda *_, **__: quick[1].posterior)
     monkeypatch.setattr(diagnostics, "spectra_dataset", fail)
     monkeypatch.setattr(el.Result, "_write_report", fail)
     for _ in range(2):
         with pytest.warns(el.EmberlineWarning, match="MemoryError: too many lines"):
-            el.retrieve(small, tmp_path, overrides=FREE | {"atmosphere.trim_layers": False}, quick=True)
+            el.retrieve(small, tmp_path, overrides=FREE, quick=True)
     assert el.load_result(tmp_path).summary["parameters"] == quick[1].summary["parameters"]
 
 

@@ -98,8 +98,8 @@ values = dict(mass=33.2, radius=0.88, rv=28.1, vsini=16.2, q1=0.8, q2=0.3, T0=12
               mmr_CO=0.0057, mmr_H2O=0.0023, jitter=0.0134)
 service = el.connect()
 fit = Retrieval(load_config(sys.argv[1], sys.argv[2:]), service)
-both = lambda values, windows: (fit.log_likelihood(windows, values), fit.spectra(windows, values)[0])
-gradient, spectrum = jax.jit(jax.grad(both, has_aux=True))(values, fit.windows)
+both = lambda values, windows: (fit.log_likelihood(windows, values), fit.spectra(windows, values))
+gradient, spectrum = jax.jit(jax.grad(both, has_aux=True))(values, fit.exact)
 print(json.dumps({
     "spectrum": spectrum.tolist(),
     "gradient": [float(gradient[name]) for name in values],

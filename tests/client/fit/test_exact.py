@@ -1,0 +1,49 @@
+"""The exact model near a posterior, and the coarse one that is sampled."""
+
+import jax
+import numpy as np
+import pytest
+
+from emberline.fit import exact as module
+from emberline.fit.exact import Exact
+from emberline.fit.stage import Stage
+from support.fits import SMALL_TRUTH, build
+
+COARSE = "sampler.coarse=true", "grid.velocity_step=0.2", "atmosphere.layers=40"
+DRAWS = [SMALL_TRUTH, SMALL_TRUTH | {"T0": 1310, "rv": 24}, SMALL_TRUTH | {"T0": 1100, "alpha": 0.13}]
+
+
+@pytest.fixture(scope="module")
+def retrieval(small):
+    return build(small, *COARSE, "flux={scale='normalised'}")
+
+
+@pytest.fixture(scope="module")
+def expected(retrieval):
+    spectra = jax.jit(retrieval.spectra)
+    return [spectra(retrieval.exact, jax.tree.map(float, each)) for each in DRAWS]
+
+
+@pytest.mark.parametrize("in_pieces", [False, True])
+def test_tables_for_the_draws_alone_give_the_spectra_of_those_for_the_whole_prior(
+    retrieval, expected, monkeypatch, in_pieces
+):
+    if in_pieces:
+        monkeypatch.setattr(module, "_MOST_BYTES", 5e6)
+    exact = Exact(retrieval)
+    assert len(exact._cuts) == 1 + in_pieces
+    np.testing.assert_allclose(exact(DRAWS[:2]), expected[:2], rtol=2e-5)
+    if not in_pieces:  # a draw that leaves the tables widens them
+        np.testing.assert_allclose(exact(DRAWS[2:]), expected[2:], rtol=2e-5)
+
+
+def test_the_coarse_model_reads_less_and_is_near_the_exact_one(retrieval, expected):
+    stage = Stage(retrieval)
+    assert (stage.step, stage.is_exact) == (pytest.approx(0.4), False)
+    assert stage.bytes_read < 0.6 * retrieval.exact[0].opacities.packed.bytes_read(40)
+    np.testing.assert_allclose(jax.jit(stage.pixels)(SMALL_TRUTH), expected[0], rtol=1e-3)
+    assert stage.finer().is_exact
+
+
+def test_a_velocity_far_outside_its_prior_never_reads_another_window(retrieval):
+    assert np.isnan(jax.jit(retrieval.spectra)(retrieval.first, SMALL_TRUTH | {"rv": 40.0})).all()
