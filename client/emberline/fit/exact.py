@@ -28,36 +28,52 @@ class Exact:
         retrieval: The fit.
         need: In place of the fit's own layers and tolerance.
         stride: 0.5 for twice the points.
+        share: Of the spectrum, to compute. The rest is NaN.
     """
 
-    def __init__(self, retrieval: Retrieval, need: Need | None = None, stride: float = 1) -> None:
+    def __init__(
+        self, retrieval: Retrieval, need: Need | None = None, stride: float = 1, share: float = 1
+    ) -> None:
         self._retrieval, self._need = retrieval, need or retrieval.need
         column, pressure = retrieval.column, self._need.layers.pressure
         most = _MOST_BYTES * stride / (_BYTES * len(pressure) * (len(column.absorbers) + 2))
-        self._cuts = [cut for view in retrieval.views for cut in view.cuts(stride, most)]
+        self._cuts = [cut for view in retrieval.views for cut in view.cuts(stride, most, share)]
         self._keeps = sum(cut.grid.points for cut in self._cuts) <= most
         self._held: list[Strip] = []
         self._covered = self._need.temperatures[:, ::-1] * [2, 0.5]  # nothing
         if need is None and max(retrieval.strides) == 1:
             self._held, self._covered = retrieval.exact, self._need.temperatures
             self._cuts = [each.cut for each in self._held]
-        self.work = sum(cut.grid.points for cut in self._cuts) * len(pressure)
+        self.points = sum(cut.grid.points for cut in self._cuts)
+        self.work = self.points * len(pressure)
         self._temperatures = jax.jit(column.layer_temperature)
         self._observed, self._scaled = jax.jit(retrieval.observed), jax.jit(retrieval.scaled)
 
     def __call__(self, draws: Sequence[Values], shares: Sequence[Mapping[str, float]] = ()) -> Floats:
         """(draw, pixel). `shares` multiply the absorbers that they name, in the first draws."""
+        return self.scaled(self.observed(draws, shares), draws)
+
+    def _physical(self, draws: Sequence[Values]) -> list[Values]:
+        """Just what the spectrum depends on, so that every draw meets the same compiled code."""
         retrieval = self._retrieval
-        sites = {*retrieval.parameters.free, *(each.name for each in retrieval.column.temperature.sites)}
-        sites -= {site for site, each in retrieval.parameters.free.items() if each.quantity.is_noise}
-        draws = [{site: np.asarray(draw[site], float) for site in sites} for draw in draws]
+        sites = [site for site, each in retrieval.parameters.free.items() if not each.quantity.is_noise]
+        sites += [each.name for each in retrieval.column.temperature.sites]
+        return [{site: np.asarray(draw[site], float) for site in sites} for draw in draws]
+
+    def scaled(self, observed: list[Floats], draws: Sequence[Values]) -> Floats:
+        rows = enumerate(self._physical(draws))
+        return np.array([self._scaled([each[row] for each in observed], draw) for row, draw in rows])
+
+    def observed(self, draws: Sequence[Values], shares: Sequence[Mapping[str, float]] = ()) -> list[Floats]:
+        """(draw, pixel) for each view, before the flux's scale."""
+        retrieval, draws = self._retrieval, self._physical(draws)
         whole = dict.fromkeys(retrieval.column.absorbers, 1.0)
         shares = [whole | dict(each) for each in [*shares, *[{}] * (len(draws) - len(shares))]]
         self._cover(np.array([self._temperatures(each) for each in draws]))
         need = replace(self._need, temperatures=self._covered)
         if self._keeps and not self._held:
             self._held = [retrieval.strip(cut, need) for cut in self._cuts]
-        observed = {view: np.zeros((len(draws), len(view.extent))) for view in retrieval.views}
+        observed = {view: np.full((len(draws), len(view.extent)), np.nan) for view in retrieval.views}
         for index, cut in enumerate(self._cuts):
             strip = self._held[index] if self._held else retrieval.strip(cut, need)
 
@@ -70,9 +86,7 @@ class Exact:
             with ThreadPoolExecutor(min(cores(), _THREADS)) as pool:
                 list(pool.map(same_precision(observe), range(1, len(draws))))
             del strip, observe
-        return np.array(
-            [self._scaled([x[row] for x in observed.values()], draw) for row, draw in enumerate(draws)]
-        )
+        return list(observed.values())
 
     def release(self) -> None:
         """Give back the tables' memory. They are fetched again if they are needed."""

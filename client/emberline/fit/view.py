@@ -20,6 +20,7 @@ from emberline.observation.rotation import Rotation
 from emberline.parameters.matching import Values
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 
+_RUNS = 6
 _COARSEST = 20.0  # km/s
 _COARSE_POINTS = {"gaussian": 0.55, "band": 8.0}  # at least, to a standard deviation or a band
 
@@ -63,14 +64,19 @@ class View:
         if self.powers.size:
             check_sampling(grid or self.lattice.windows(self.extent, self.reads)[0], self.powers.max())
 
-    def cuts(self, stride: float = 1, most_points: float = math.inf) -> list["Cut"]:
-        """One for all pixels, or as many as keep each grid near `most_points`."""
+    def cuts(self, stride: float = 1, most_points: float = math.inf, share: float = 1) -> list["Cut"]:
+        """One for all pixels, or as many as keep each grid near `most_points`.
+
+        A `share` under 1 takes that much of the spectrum, in a few runs spread over it.
+        """
         whole = Cut.of(self, np.arange(len(self.extent)), stride)
-        if whole.grid.points <= most_points:
-            return [whole]
-        count = math.ceil(whole.grid.points / most_points)
-        part = (whole.grid.position(self.wavenumber) / whole.grid.points * count).astype(int)
-        return [Cut.of(self, np.flatnonzero(part == each), stride) for each in np.unique(part)]
+        along = whole.grid.position(self.wavenumber) / whole.grid.points
+        is_taken = (along - along.min()) * _RUNS % 1 < share
+        part = (along * math.ceil(share * whole.grid.points / most_points)).astype(int)
+        return [
+            Cut.of(self, np.flatnonzero(is_taken & (part == each)), stride)
+            for each in np.unique(part[is_taken])
+        ]
 
     def velocity(self, values: Values, pixels: Any = slice(None)) -> Any:
         """One for all, or one for each of these pixels."""

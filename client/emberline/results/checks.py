@@ -17,6 +17,7 @@ from emberline_core.requests import DEFAULT_TABLE_TOLERANCE
 
 MAX_SPREAD = 0.5  # of the log-likelihood's error across draws; a constant error changes no posterior
 
+_MOST_POINTS = 20_000  # of the exact model's grid, that the self-check recomputes
 _EDGE = 0.1  # "at a bound" is within this share of the posterior's 5-95 % width
 _PILED = 0.08  # of the draws
 _SEEN_THROUGH = 1e-3  # mean transmission of the whole column
@@ -33,6 +34,7 @@ class Accuracy(NamedTuple):
     draws: int
     mean: float
     spread: float
+    share: float  # of the pixels, that was recomputed; the others are taken to err in the same way
 
 
 def measure_accuracy(retrieval: Retrieval, posterior: Posterior, exact: Exact) -> Accuracy:
@@ -40,14 +42,19 @@ def measure_accuracy(retrieval: Retrieval, posterior: Posterior, exact: Exact) -
     finer, section = copy.copy(retrieval), retrieval.config.atmosphere
     finer.column = column = retrieval.column.refined()
     tolerance = min(section.table_tolerance, DEFAULT_TABLE_TOLERANCE)
-    slow = Exact(finer, Need(column, column.layers, column.table_reach(), tolerance), stride=0.5)
+    need = Need(column, column.layers, column.table_reach(), tolerance)
+    slow = Exact(finer, need, stride=0.5, share=min(_MOST_POINTS / exact.points, 1))
     draws, score = posterior.draws(retrieval.config.check.draws), jax.jit(retrieval.likelihood.__call__)
-    fast = exact(draws)
+    own = exact.observed(draws)
     exact.release()
-    difference = np.array(
-        [score(a, x) - score(b, x) for a, b, x in zip(slow(draws), fast, draws, strict=True)]
+    found = slow.observed(draws)
+    share = float(np.isfinite(np.hstack(found)).any(axis=0).mean())
+    mixed = [np.where(np.isnan(a).all(axis=0), b, a) for a, b in zip(found, own, strict=True)]
+    pairs = zip(exact.scaled(mixed, draws), exact.scaled(own, draws), draws, strict=True)
+    difference = np.array([score(a, draw) - score(b, draw) for a, b, draw in pairs]) / share
+    return Accuracy(
+        section.opacity, len(draws), float(difference.mean()), float(difference.std(ddof=1)), share
     )
-    return Accuracy(section.opacity, len(draws), float(difference.mean()), float(difference.std(ddof=1)))
 
 
 def accuracy_findings(accuracy: Accuracy) -> list[str]:

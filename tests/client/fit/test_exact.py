@@ -47,3 +47,10 @@ def test_the_coarse_model_reads_less_and_is_near_the_exact_one(retrieval, expect
 
 def test_a_velocity_far_outside_its_prior_never_reads_another_window(retrieval):
     assert np.isnan(jax.jit(retrieval.spectra)(retrieval.first, SMALL_TRUTH | {"rv": 40.0})).all()
+
+
+def test_a_share_of_the_spectrum_is_spread_over_it_and_keeps_its_windows_apart(retrieval):
+    (view,) = retrieval.views
+    (cut,) = view.cuts(share=0.25)
+    assert len(cut.pixels) == pytest.approx(30, abs=8)
+    assert np.ptp(cut.pixels) > 90
