@@ -1,5 +1,6 @@
 """The service's heart: a request goes in, and the id of its product comes out."""
 
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -33,14 +34,15 @@ from emberline_core.requests import (
 from emberline_core.settings import Settings
 from emberline_core.tiles import Tiles
 from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
-from emberline_server.compute import ALGORITHM_VERSION, cube, lists, tiling
+from emberline_server.compute import ALGORITHM_VERSION, cube, lists, ready_made, tiling
 from emberline_server.compute.line_sources import ExactLines, name_of
 from emberline_server.compute.tile import Tile, check_size
 from emberline_server.conversion.stream import MergedStream
 from emberline_server.selection.continuum import cia_product
 from emberline_server.selection.subset import SELECTION_VERSION, open_selected, select, temperature_notices
-from emberline_server.sources import directory, schemes
+from emberline_server.sources import directory, needs, schemes
 from emberline_server.sources.base import Origin, Workspace, open_workspace
+from emberline_server.sources.ready_made import check_range, is_table, open_table, refuse_lines
 from emberline_server.store.disk import disk_errors, now
 from emberline_server.store.files import FileStore
 from emberline_server.store.library import Library
@@ -107,22 +109,28 @@ class Engine:
             self.library.tiles.touch(block)
         return all({*attributes["places"]} <= self.library.tiles.names(each) for each in attributes["blocks"])
 
-    def cost(self, request: TableRequest) -> Cost:
-        """What the request would need. Nothing is downloaded, read or computed."""
-        with disk_errors(self.settings.home):
-            names, is_condensed = lists.known_bands(self.files, self.library, request)
-            if request.method == "lpf" or request.refresh:
-                names, is_condensed = {}, False
-            plan = tiling.plan(
-                request,
-                lambda *ends: name_of(names, request.cutoff, *ends) if names else None,
-                self.library.tiles,
-            )
-            missing, total = plan.counts
-            if self.held(request):
-                missing, is_condensed = 0, True
-        values = missing * plan.ladders.block_points * plan.ladders.density**2
-        return Cost(is_condensed=is_condensed, tiles=total, missing_tiles=missing, missing_values=values)
+    def cost(self, request: TableRequest | CiaRequest) -> Cost:
+        """What the request would need. No list or table is downloaded, and nothing is computed."""
+        with open_workspace(self.settings) as workspace:
+            is_held = is_condensed = bool(self.held(request))
+            total = missing = values = 0
+            if isinstance(request, TableRequest):
+                names, is_known = lists.known_bands(self.files, self.library, request)
+                if request.method == "lpf" or request.refresh:
+                    names, is_known = {}, False
+                is_condensed |= is_known
+            files = [] if is_condensed else needs.files_of(workspace, request)
+            if isinstance(request, TableRequest):
+                namer: tiling.Namer = partial(name_of, names, request.cutoff) if names else lambda *_: None
+                if files and all(each.is_held for each in files) and is_table(self.files, request.source):
+                    namer = ready_made.Interpolated(open_table(workspace, request)[0]).name
+                plan = tiling.plan(request, namer, self.library.tiles)
+                missing, total = plan.counts[0] * (not is_held), plan.counts[1]
+                values = missing * plan.ladders.block_points * plan.ladders.density**2
+            home = self.settings.home.absolute()
+            free = shutil.disk_usage(next(filter(Path.exists, (home, *home.parents)))).free
+        counts = {"tiles": total, "missing_tiles": missing, "missing_values": values}
+        return Cost(is_condensed=is_condensed, files=files, free_bytes=free, **counts)
 
     def run(self, request: Request, progress: Progress = silent) -> str:
         """The id of the request's product, which is made if none is held."""
@@ -135,6 +143,8 @@ class Engine:
                 identity = self._ensure(
                     request, table.origin, lambda _: cia_product(request, table.pair, table.blocks)
                 )
+            elif is_table(self.files, request.source):
+                identity = self._run_ready_made(workspace, request)
             else:
                 identity = self._run_lines(workspace, request)
             if not workspace.downloader.provisional:
@@ -200,6 +210,21 @@ class Engine:
         identity = self._ensure(request, origin, make)
         self._cube_tiles(identity).clear()
         return identity
+
+    def _run_ready_made(self, workspace: Workspace, request: LineRequest) -> str:
+        if isinstance(request, LinesRequest):
+            refuse_lines(workspace, "", request)
+        source, header, origin = open_table(workspace, request)
+        provenance = {"lines": 0, "isotopologues": {header.isotopologues[0].name: 1.0}}
+        if not isinstance(request, TableRequest | CrossSectionsRequest):
+            return self._ensure(request, origin, lambda _: header.to_product(), provenance)
+        origin.notices += check_range(source, request)
+        step = source.table.coverage.step_at(request.grid.bounds).min()
+        about = {"molecule": header.molecule, "mass": header.mass, "method": "ready-made"}
+        about |= {"sample_step": float(step), "provenance": provenance}
+        if isinstance(request, TableRequest):
+            return self._tiled(request, ready_made.Interpolated(source), origin, about, workspace.progress)
+        return self._ensure(request, origin, lambda _: ready_made.cube(source, request, about))
 
     def _run_table(self, workspace: Workspace, request: TableRequest, dropped: lists.HeldList | None) -> str:
         source: tiling.CrossSections

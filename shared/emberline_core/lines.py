@@ -1,7 +1,7 @@
 """A list of spectral lines on the host, in float64, in the same form whatever its source."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import CubicSpline
 
 from emberline_core.constants import C2, REFERENCE_TEMPERATURE
+from emberline_core.coverage import Coverage
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
 from emberline_core.product import Product, Variable
 
 DEFAULT_CUTOFF = 25.0  # cm-1
 
-_PER_LINE = {
+PER_LINE = {
     "wavenumber": "cm-1",
     "log_strength": "ln(cm/molecule)",
     "lower_energy": "cm-1",
@@ -73,6 +74,7 @@ class Lines:
         width_exponent: (perturber, line) n in (296 K / T)^n.
         cutoff: A line reaches this far from its unshifted centre, cm-1.
         window: The wavenumbers, cm-1, for which the list holds every line within `cutoff`.
+        coverage: None, but for the header of a ready-made table, which has no lines: what that covers.
     """
 
     molecule: str
@@ -87,6 +89,7 @@ class Lines:
     width_exponent: Floats
     cutoff: float
     window: tuple[float, float]
+    coverage: Coverage | None = None
 
     def __len__(self) -> int:
         return len(self.wavenumber)
@@ -96,7 +99,7 @@ class Lines:
 
     def __getitem__(self, which: slice | NDArray[Any]) -> Self:
         """The lines picked by a slice, a mask or indices."""
-        return replace(self, **{name: getattr(self, name)[..., which] for name in _PER_LINE})
+        return replace(self, **{name: getattr(self, name)[..., which] for name in PER_LINE})
 
     @property
     def mass(self) -> float:
@@ -140,13 +143,13 @@ class Lines:
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         """Chunks of one list, joined and sorted."""
         joined: dict[str, Any] = {
-            name: np.concatenate([getattr(part, name) for part in parts], -1) for name in _PER_LINE
+            name: np.concatenate([getattr(part, name) for part in parts], -1) for name in PER_LINE
         }
         return replace(parts[0], **joined)[np.argsort(joined["wavenumber"], kind="stable")]
 
     def to_product(self) -> Product:
         variables = {}
-        for name, units in _PER_LINE.items():
+        for name, units in PER_LINE.items():
             values = getattr(self, name)
             variables[name] = Variable(("perturber", "line")[-values.ndim :], values, units)
         for index, each in enumerate(self.isotopologues):
@@ -162,6 +165,8 @@ class Lines:
             "cutoff": self.cutoff,
             "window": list(self.window),
         }
+        if self.coverage:
+            attributes["coverage"] = asdict(self.coverage)
         return Product(variables, attributes)
 
     @classmethod
@@ -180,5 +185,6 @@ class Lines:
             isotopologues=isotopologues,
             cutoff=attributes["cutoff"],
             window=tuple(attributes["window"]),
-            **{name: product[name] for name in _PER_LINE},
+            coverage=Coverage.from_record(attributes["coverage"]) if "coverage" in attributes else None,
+            **{name: product[name] for name in PER_LINE},
         )

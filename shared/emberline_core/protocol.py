@@ -90,13 +90,22 @@ class ProductPage(BaseModel):
     next: str | None = Field(description="Pass it as `after` for the next page. Null on the last.")
 
 
+class SourceFile(BaseModel):
+    name: str
+    size: int | None = Field(description="Bytes. Null if its site does not say.")
+    is_held: bool
+    is_read: bool = Field(description="Whether its lines are in the line store.")
+
+
 class Cost(BaseModel):
-    """What a table request would need. It comes from the library's records, and opens no source."""
+    """What a table or CIA request would need. At most a catalogue or a definition file is fetched for it."""
 
     is_condensed: bool = Field(description="If so, no line is downloaded or read.")
     tiles: int
     missing_tiles: int
     missing_values: int = Field(description="Cross-sections to compute. Each takes about a byte to keep.")
+    files: list[SourceFile] = Field([], description="The source's large files, if any is still wanted.")
+    free_bytes: int | None = Field(None, description="On the disk of the service's home.")
 
 
 class Curve(BaseModel):

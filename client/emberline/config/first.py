@@ -14,18 +14,23 @@ import numpy as np
 from emberline.atmosphere.composition import MMR
 from emberline.atmosphere.gravity import LOGG
 from emberline.atmosphere.temperature.power_law import PowerLawChoice
-from emberline.config.schema import Config
+from emberline.config.schema import AtmosphereSection, Config
 from emberline.files import user_path
 from emberline.observation.instrument import RV
 from emberline.observation.noise import JITTER
 from emberline.observation.rotation import Q1, Q2, VSINI
 from emberline.parameters.priors import Prior
-from emberline.service.bundle import files_of
+from emberline.progress import shown
+from emberline.service.bundle import files_of, is_table
+from emberline.service.connection import connect
 from emberline.spectra import DataSection, Order, UndeclaredMediumError, read_orders
 from emberline.spectra.gaps import between_gaps
 from emberline.spectra.pixels import read_pixels
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
-from emberline_core.errors import EmberlineError, EmberlineWarning
+from emberline_core.coverage import EXOMOLOP
+from emberline_core.errors import EmberlineError, EmberlineWarning, spelt
+from emberline_core.grid import Grid
+from emberline_core.lines import Lines
 from emberline_core.requests import is_source_name
 
 BUILTIN_RANGES = {"builtin:CO": (1300.0, 6300.0), "builtin:H2-H2": (4000.0, 4700.0)}  # cm-1
@@ -53,7 +58,7 @@ model = "jitter"  # or "gp-matern32", with priors on gp_variance and gp_length
 
 [atmosphere]
 temperature = "power-law"  # T = T0 (P / 1 bar)^alpha
-{cia}
+{cia}{limits}
 
 {absorbers}
 
@@ -188,7 +193,7 @@ def _jitter_rate(orders: list[Order]) -> float:
 def _opacity_tables(
     orders: list[Order], absorbers: list[str], cia: list[str], folder: Path
 ) -> dict[str, str]:
-    """The template's `cia`, `absorbers` and `amounts`: as given, else built in, else to be downloaded."""
+    """The template's `cia`, `limits`, `absorbers` and `amounts`: as given, else built in, else downloaded."""
     margin = 1 + _GRID_MARGIN / SPEED_OF_LIGHT_KM_S
     low = min(order.wavenumber.min() for order in orders) / margin
     high = max(order.wavenumber.max() for order in orders) * margin
@@ -202,7 +207,8 @@ def _opacity_tables(
     else:
         continuum = published + ('\ncia_outside = "zero"  # H2-H2 ends at 1 um' if high > _CIA_END else "")
 
-    sources = {name: _toml(source) for name, source in _named_sources(absorbers, folder).items()}
+    named = _named_sources(absorbers, folder)
+    sources = {name: _toml(source) for name, source in named.items()}
     if not sources:
         builtin = '"builtin:CO"  # approximate, but needs no network\n# source = "exomol:CO"'
         sources = {"CO": builtin if "builtin:CO" in covering else '"exomol:CO"'}
@@ -217,7 +223,40 @@ def _opacity_tables(
             "To run with no network the config has CO alone. Water biases a fit that lacks it: "
             "uncomment the three lines for H2O, or name each absorber with --absorber."
         )
-    return {"cia": continuum, "absorbers": "\n\n".join(tables), "amounts": "\n".join(amounts)}
+    texts = {"cia": continuum, "absorbers": "\n\n".join(tables), "amounts": "\n".join(amounts)}
+    return texts | {"limits": _table_limits(named, folder, Grid((low, high), "cm-1", 2))}
+
+
+def _table_limits(sources: dict[str, str], folder: Path, grid: Grid) -> str:
+    """The keys that keep the atmosphere inside any ready-made tables."""
+    covered = [EXOMOLOP for source in sources.values() if source.startswith("exomolop:")]
+    for name, source in sources.items():
+        if not is_source_name(source) and is_table(path := folder / source):
+            covered += filter(None, [_header(name, path, grid).coverage])
+    if not covered:
+        return ""
+    usual, lines = AtmosphereSection().pressure_bar, ""
+    for key, ranges in (
+        ("temperature_range", [each.temperature for each in covered]),
+        ("pressure_bar", [usual, *(each.pressure for each in covered)]),
+    ):
+        low, high = (float(f"{end:.7g}") for end in (np.max(ranges, axis=0)[0], np.min(ranges, axis=0)[1]))
+        if low >= high:
+            raise EmberlineError(f"The tables leave no {key} for an atmosphere. Give tables that overlap.")
+        lines += f"\n{key} = [{low:.7g}, {high:.7g}]  # what the tables cover" * ((low, high) != usual)
+    return lines
+
+
+def _header(name: str, path: Path, grid: Grid) -> Lines:
+    """As in a fit, a source that does not say what it holds takes the absorber's name."""
+    with shown(True) as progress, spelt(f"absorbers.{name}."):
+        service = connect(progress=progress)
+        try:
+            return service.header(path, grid)
+        except EmberlineError as error:
+            if "`species`" not in str(error):
+                raise
+        return service.header(path, grid, species=name)
 
 
 def _named_sources(absorbers: list[str], folder: Path) -> dict[str, str]:

@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from emberline_core.errors import EmberlineError, suggestion
@@ -13,8 +14,11 @@ from emberline_core.requests import Bundle, digest
 _PACKED = r"(\.(bz2|gz|zip))?$"
 _EXOMOL = re.compile(r"\.(states|trans|pf|def|a?def\.json|broad)" + _PACKED, re.IGNORECASE)
 _PIECE = re.compile(rf"\.par{_PACKED}|_HITEMP\d+\.zip$", re.IGNORECASE)
+_DACE = re.compile(r"Out_\d+_\d+_\d+_[np]\d+\.bin$")
+_TABLE = re.compile(r"\.(h5|hdf5)$", re.IGNORECASE)
 _BROAD = "*.[bB][rR][oO][aA][dD]*"
 _REMEMBER_ABOVE = 16 << 20  # bytes; smaller files are hashed every time
+_MANY_FILES = 64  # unless there are more than this
 
 
 def make_bundle(path: Path, cache: Path, progress: Progress) -> tuple[Bundle, dict[str, Path]]:
@@ -32,9 +36,8 @@ def hash_files(
     hashes: dict[str, str] = {}
     for file in paths.values():
         with _readable(file):
-            hashes[file.name] = _sha256(
-                file, cache, lambda: progress(f"Hashing {name}", len(hashes), len(paths))
-            )
+            report = partial(progress, f"Hashing {name}", len(hashes), len(paths))
+            hashes[file.name] = _sha256(file, cache, report, is_of_many=len(paths) > _MANY_FILES)
     label = re.sub(r"[^A-Za-z0-9_.+-]", "_", name).lstrip("_.+-")[:80] or "files"
     return Bundle.checked(label=label, files=hashes), paths
 
@@ -63,6 +66,8 @@ def files_of(path: Path) -> list[Path]:
         )
     if _EXOMOL.search(path.name):
         raise EmberlineError(f"{path} is one file of an ExoMol dataset. Give its folder, {path.parent}.")
+    if _DACE.match(path.name):
+        raise EmberlineError(f"{path} is one file of a DACE table. Give its folder, {path.parent}.")
     if match := re.fullmatch(r"(.*)\.(data|header)" + _PACKED, path.name, re.IGNORECASE):
         if match[2].lower() == "header":
             raise EmberlineError(f"{path} only describes a HAPI table. Give {match[1]}.data.")
@@ -72,20 +77,32 @@ def files_of(path: Path) -> list[Path]:
     return [path, partition_function] if partition_function.is_file() else [path]
 
 
+def is_table(path: Path) -> bool:
+    """Whether the names of a local source's files say that it is a ready-made table."""
+    return any(_DACE.match(file.name) or _TABLE.search(file.name) for file in files_of(path))
+
+
 def _folder_files(folder: Path) -> list[Path]:
-    """One ExoMol or ExoAtom dataset, or else the pieces of one list of HITRAN records."""
+    """One ExoMol or ExoAtom dataset; or else a DACE table, or the pieces of one list of HITRAN records."""
     visible = sorted(file for file in folder.iterdir() if not file.name.startswith("."))
     own = [file for file in visible if _EXOMOL.search(file.name)]
     if not any(re.search(r"\.(states|trans)", file.name, re.IGNORECASE) for file in own):
-        if pieces := [file for file in visible if _PIECE.search(file.name)]:
-            return pieces
-        below = sorted(
-            {str(file.parent) for depth in ("*", "*/*") for file in folder.glob(f"{depth}/*.states*")}
+        for kind in (_DACE, _PIECE):
+            if pieces := [file for file in visible if kind.search(file.name)]:
+                return pieces
+        below = [str(file) for file in visible if _TABLE.search(file.name)] or sorted(
+            {
+                str(file.parent)
+                for pattern in ("*/*.states*", "*/*/*.states*", "*/Out_*.bin")
+                for file in folder.glob(pattern)
+            }
         )
         remedy = (
             f"Did you mean {' or '.join(below[:3])}?" if below else "Give a dataset's folder, or one file."
         )
-        raise EmberlineError(f"{folder} has no ExoMol .states and .trans files, and no .par files. {remedy}")
+        raise EmberlineError(
+            f"{folder} has no ExoMol .states and .trans files, and no .par files or DACE files. {remedy}"
+        )
     # ExoMol keeps widths one level up, and only in the folder of the molecule's main isotopologue.
     widths = []
     for parent in dict.fromkeys([folder.resolve().parent, folder.parent]):
@@ -95,10 +112,10 @@ def _folder_files(folder: Path) -> list[Path]:
     return [file for file in widths if _EXOMOL.search(file.name) and not file.name.startswith(".")] + own
 
 
-def _sha256(path: Path, cache: Path, on_slow: Callable[[], None]) -> str:
+def _sha256(path: Path, cache: Path, on_slow: Callable[[], None], *, is_of_many: bool) -> str:
     status = path.stat()
     signature = [str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
-    note, large = cache / digest(signature), status.st_size > _REMEMBER_ABOVE
+    note, large = cache / digest(signature), is_of_many or status.st_size > _REMEMBER_ABOVE
     if large:
         with suppress(OSError):
             if len(known := note.read_text()) == 64:

@@ -60,7 +60,7 @@ class Backend(Protocol):
     def tiles(self, names: Sequence[str]) -> Iterable[bytes]:
         """The contents of tiles that a product has named."""
 
-    def cost(self, request: TableRequest) -> Cost:
+    def cost(self, request: TableRequest | CiaRequest) -> Cost:
         """What the request would need, without doing it."""
 
 
@@ -95,8 +95,9 @@ def open_backend(settings: Settings, progress: Progress) -> "Embedded | Remote":
 class Service:
     """Lines, cross-sections, tables and CIA. `connect` makes one.
 
-    A source is a name such as "exomol:CO", or the path of an ExoMol folder or of a .par, HAPI .data or .cia
-    file. The line options are `isotopologue`, `broadening`, `cutoff`, `prune` and `refresh`.
+    A source is a name such as "exomol:CO", or the path of an ExoMol folder, of a .par, HAPI .data or .cia
+    file, or of a ready-made table. The line options are `isotopologue`, `broadening`, `cutoff`, `prune`
+    and `refresh`.
 
     Attributes:
         records: The attributes of each product handed out: `provenance`, `citations`, `notices` and, for a
@@ -198,10 +199,12 @@ class Service:
             raise EmberlineError("The pressures are an object. Pass `layers.pressure`.")
         levels = np.atleast_1d(pressures).tolist()
         ranges = _one_range_each(temperature_range, len(levels))
-        low, high = self._header(fields).temperature_range
+        header = self._header(fields)
+        low, high = header.temperature_range
         if ranges.min() < low or ranges.max() > high:
             raise EmberlineError(
-                f"The partition function of {source} covers {low:g} to {high:g} K, and the table would span "
+                f"{'' if header.coverage else 'The partition function of '}{source} covers {low:g} to "
+                f"{high:g} K, and the table would span "
                 f"{ranges.min():g} to {ranges.max():g} K. Keep the temperatures inside that range."
             )
         if fields["prune"] is not None:

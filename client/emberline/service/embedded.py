@@ -12,7 +12,7 @@ from emberline_core.settings import Settings
 if TYPE_CHECKING:
     from emberline_core.product import Product
     from emberline_core.protocol import Cost
-    from emberline_core.requests import Bundle, Request, TableRequest
+    from emberline_core.requests import Bundle, CiaRequest, Request, TableRequest
     from emberline_server.api.tokens import Tokens
     from emberline_server.store.upkeep import Upkeep
 
@@ -43,7 +43,7 @@ class Embedded:
     def tiles(self, names: Sequence[str]) -> Iterator[bytes]:
         return map(self._engine.library.tiles.read, names)
 
-    def cost(self, request: "TableRequest") -> "Cost":
+    def cost(self, request: "TableRequest | CiaRequest") -> "Cost":
         return self._engine.cost(request)
 
     def adopt(self, paths: Sequence[Path]) -> list[str]:

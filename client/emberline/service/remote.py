@@ -18,8 +18,18 @@ from emberline_core.packing import is_whole
 from emberline_core.product import Product, read_product
 from emberline_core.product_files import as_store
 from emberline_core.progress import Progress
-from emberline_core.protocol import Adoption, Cost, Health, Job, ProductDetail, SourcePage, StoredFile, Upload
-from emberline_core.requests import Bundle, Request, TableRequest, TilesRequest
+from emberline_core.protocol import (
+    Adoption,
+    Cost,
+    Health,
+    Job,
+    ProductDetail,
+    SourceFile,
+    SourcePage,
+    StoredFile,
+    Upload,
+)
+from emberline_core.requests import Bundle, CiaRequest, Request, TableRequest, TilesRequest
 from emberline_core.settings import Settings
 from emberline_core.tiles import GoneError
 
@@ -73,10 +83,20 @@ class Remote:
             over.set()
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def cost(self, request: TableRequest) -> Cost:
+    def cost(self, request: TableRequest | CiaRequest) -> Cost:
+        """It does not wait for a server that is down, so that a fit from the cache need not."""
+        self.health(patient=lambda: False, timeout=_QUICK_ANSWER)
+        unsent = []
         if request.source in self._bundles:  # this names the upload, if the server has all its files already
-            self._wire.ask(Upload, "POST", "/v1/uploads", json=self._bundles[request.source][0].model_dump())
-        return self._wire.ask(Cost, "POST", "/v1/costs", json=request.model_dump(mode="json"))
+            bundle, paths = self._bundles[request.source]
+            unsent = self._wire.ask(Upload, "POST", "/v1/uploads", json=bundle.model_dump()).missing
+        cost = self._wire.ask(Cost, "POST", "/v1/costs", json=request.model_dump(mode="json"))
+        if unsent and not cost.is_condensed:
+            cost.files = [
+                SourceFile(name=name, size=path.stat().st_size, is_held=name not in unsent, is_read=False)
+                for name, path in paths.items()
+            ]
+        return cost
 
     def adopt(self, paths: Sequence[Path]) -> list[str]:
         """Hold files fetched by hand. Returns the names of those that stand for a site's file."""

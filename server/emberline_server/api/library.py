@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Body, HTTPException, Path, Response
 
 from emberline_core.protocol import PRODUCT_ID, Cost
-from emberline_core.requests import TableRequest, TilesRequest
+from emberline_core.requests import CiaRequest, TableRequest, TilesRequest
 from emberline_core.tiles import GoneError
 from emberline_server.api.context import Server
 from emberline_server.api.jobs import check_names
@@ -35,9 +35,9 @@ def read_tile(
 
 @router.post("/costs")
 async def ask_cost(
-    wanted: Annotated[TableRequest | TilesRequest, Body(discriminator="kind")], server: Server
+    wanted: Annotated[TableRequest | TilesRequest | CiaRequest, Body(discriminator="kind")], server: Server
 ) -> Cost:
-    """What a table request would need, if it were submitted. Nothing is downloaded or computed."""
+    """What a request would need, if it were submitted. No list is downloaded, and nothing is computed."""
     check_names(wanted)
     server.limits.check(wanted)
     return await server.slowly("costs", lambda: server.engine.cost(wanted))

@@ -1,6 +1,7 @@
 """Cross-sections at every pair of a request's temperatures and pressures."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -40,11 +41,15 @@ def assemble(request: CrossSectionsRequest, stream: LineStream, tiles: list[Prod
     cube = np.empty((shape[0] * shape[1], shape[2]))
     for (rows, points), tile in zip(plan(request, stream), tiles, strict=True):
         cube[rows.start : rows.stop, points.start : points.stop] = tile["cross_section"]
+    about = {"molecule": stream.header.molecule, "mass": stream.header.mass, "method": request.method}
+    return cube_product(request, cube.reshape(shape), about)
+
+
+def cube_product(request: CrossSectionsRequest, cube: Floats, about: dict[str, Any]) -> Product:
     variables = {
-        "cross_section": Variable(("temperature", "pressure", "wavenumber"), cube.reshape(shape), "cm2"),
+        "cross_section": Variable(("temperature", "pressure", "wavenumber"), cube, "cm2"),
         "temperature": Variable(("temperature",), np.array(request.temperatures), "K"),
         "pressure": Variable(("pressure",), np.array(request.pressures), "bar"),
         "wavenumber": Variable(("wavenumber",), request.grid.wavenumber, "cm-1"),
     }
-    header = stream.header
-    return Product(variables, {"molecule": header.molecule, "mass": header.mass, "method": request.method})
+    return Product(variables, about)

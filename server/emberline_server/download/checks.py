@@ -1,8 +1,11 @@
 """Whether what arrived is the file, as far as can be told without parsing it."""
 
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+from emberline_server.formats.hdf5_table import MAGIC, hdf5_is_whole
 from emberline_server.formats.unpacking import bz2_is_whole, is_web_page
 
 WEB_PAGE = "a web page came in place of the file"
@@ -10,6 +13,11 @@ EMPTY = "the reply was empty"
 CUT_SHORT = "the file is cut short"
 
 _RECORD_LENGTH = 160
+_BINARY: list[tuple[str, bytes, Callable[[Any], bool]]] = [
+    ("bz2", b"BZh", bz2_is_whole),
+    ("zip", b"PK", zipfile.is_zipfile),
+    ("h5", MAGIC, hdf5_is_whole),
+]
 
 
 def fault(path: Path, name: str, *, length_known: bool = True) -> str | None:
@@ -23,7 +31,7 @@ def fault(path: Path, name: str, *, length_known: bool = True) -> str | None:
             return EMPTY
         if is_web_page(start):
             return WEB_PAGE
-        for kind, magic, is_whole in (("bz2", b"BZh", bz2_is_whole), ("zip", b"PK", zipfile.is_zipfile)):
+        for kind, magic, is_whole in _BINARY:
             if name.endswith(f".{kind}"):
                 if not start.startswith(magic):
                     return f"it is not a {kind} file"

@@ -125,7 +125,7 @@ class Downloader:
     def fetch_all(self, remotes: Sequence[Remote]) -> list[HeldFile]:
         """Several files. Their total size is told, and checked against the disk, before the first starts."""
         lacking = [] if self.settings.offline else [each for each in remotes if not self.held(each.name)]
-        if len(lacking) > 1 and (total := sum(each.size or self._size(each) for each in lacking)):
+        if len(lacking) > 1 and (total := sum(self.size(each) or 0 for each in lacking)):
             self._progress(f"To download: {len(lacking)} files, {size_in_words(total)}", 0, None)
             self._root.mkdir(parents=True, exist_ok=True)
             require_space(self._root, total, f"Downloading {len(lacking)} files")
@@ -190,12 +190,14 @@ class Downloader:
             self._logged_in = True
         return self.client
 
-    def _size(self, remote: Remote) -> int:
-        """A file's size by HEAD, or 0. Any fault is left for the download itself to report."""
+    def size(self, remote: Remote) -> int | None:
+        """A file's size, by HEAD if it is not known. Any fault is left for the download itself to report."""
+        if remote.size or self.settings.offline:
+            return remote.size
         with suppress(httpx.HTTPError, httpx.InvalidURL, TransferError, ValueError):
             response = self._authorised(remote).head(remote.url)
-            return int(response.headers.get("content-length", "")) if response.is_success else 0
-        return 0
+            return int(response.headers.get("content-length", "")) if response.is_success else None
+        return None
 
     def _download(self, remote: Remote, attempts: int) -> None:
         path = self._record_path(remote.name)

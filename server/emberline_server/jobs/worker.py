@@ -56,7 +56,7 @@ class Work:
                 f"The worker {worker.name} runs {_versions()}, and the server {self.versions}. "
                 "Install the same version on both."
             )
-        if not (self.home / "lines").is_dir():
+        if not any((self.home / folder).is_dir() for folder in ("lines", "files")):
             raise EmberlineError(
                 f"The worker {worker.name} does not see the server's EMBERLINE_HOME. Mount it at {self.home}."
             )

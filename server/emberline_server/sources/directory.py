@@ -3,13 +3,14 @@
 import re
 from typing import NamedTuple
 
-from emberline_server.sources import built_in, exomol_catalogue, hitran_site, kurucz
+from emberline_core.progress import size_in_words
+from emberline_server.sources import built_in, exomol_catalogue, exomolop, hitran_site, kurucz
 from emberline_server.sources.base import Workspace
 from emberline_server.sources.species import hitran_species
 
 _UPSTREAM_NAME = re.compile(
     r"""
-    [\w+.-]+__[\w+.-]+\.(def|def\.json|pf|broad|states\.bz2|trans\.bz2)
+    [\w+.-]+__[\w+.-]+\.(def|def\.json|pf|broad|states\.bz2|trans\.bz2|xsec\.TauREx\.h5)
     | exomol\.all | exomol_[\w+-]+\.listing
     | \d\d_(\d{5}-\d{5}_)?HITEMP\d{4}\.(par\.bz2|zip)
     | hitran_[\d-]+_\d+-\d+\.par
@@ -39,6 +40,7 @@ def search(workspace: Workspace, text: str = "") -> list[Source]:
         Source(built_in.CIA, True, "fitted; needs no download"),
         *(Source(f"upload:{name}", True, "") for name in workspace.files.bundle_names()),
         *_exomol(workspace, text, held),
+        *_exomolop(held),
         *_hitran(held),
         *(
             Source(f"kurucz:{symbol}", any(f"gf{number:02d}00." in name for name in held), "add + for an ion")
@@ -62,6 +64,14 @@ def _exomol(workspace: Workspace, text: str, held: list[str]) -> list[Source]:
         Source(f"exomol:{entry.path}", entry.stem in stems, "recommended" if entry.recommended else "")
         for entry in sorted(entries, key=lambda entry: entry.path)
     ]
+
+
+def _exomolop(held: list[str]) -> list[Source]:
+    """The common molecules' tables. Any other is named like its list."""
+    has = {entry.molecule for entry in exomolop.KNOWN if {*exomolop.file_names(entry)} & {*held}}
+    note = f"a ready-made table at R = 15,000; about {size_in_words(exomolop.USUAL_SIZE)}"
+    molecules = sorted({entry.molecule for entry in exomolop.KNOWN})
+    return [Source(f"exomolop:{molecule}", molecule in has, note) for molecule in molecules]
 
 
 def _hitran(held: list[str]) -> list[Source]:

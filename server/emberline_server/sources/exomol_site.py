@@ -20,14 +20,28 @@ _BT2 = (0, 250, 500, 750, 1000, 1500, 2000, 2250, 2750, 3500, 4500, 5500, 7000, 
 _UNEVEN_EDGES: dict[str, tuple[int, ...]] = {"1H2-16O__BT2": (*_BT2, 30000), "1H-2H-16O__VTT": (*_BT2, 26000)}
 
 
-def open_lines(workspace: Workspace, name: str, request: LineRequest) -> LineList:
+def _words(name: str) -> list[str]:
     words = re.sub(r"^(\w+)\+", r"\1_p", name).rstrip("/").split("/")  # ExoMol writes H3+ as H3_p
     if len(words) > 3 or not all(re.fullmatch(WORD, word) for word in words):
         raise EmberlineError(
             f"exomol:{name} is not a dataset's name. Write exomol:CO, exomol:CO/13C-16O or "
             "exomol:CO/12C-16O/Li2015."
         )
-    downloader, origin = workspace.downloader, Origin()
+    return words
+
+
+def remotes(downloader: Downloader, name: str, request: LineRequest) -> list[Remote]:
+    """The states and the lines that `open_lines` would fetch."""
+    return [
+        _remote(downloader, entry.path, file, entry.files.get(file))
+        for entry, _ in _choose(downloader, request, _words(name))
+        for lines in [_line_files(request, entry, _definition(downloader, entry, Origin()), Origin())]
+        for file in [f"{entry.stem}.states.bz2", *lines]
+    ]
+
+
+def open_lines(workspace: Workspace, name: str, request: LineRequest) -> LineList:
+    words, downloader, origin = _words(name), workspace.downloader, Origin()
     molecule = words[0].replace("_p", "+")
     checked_gas(request.broadening or {}, [molecule])
     chosen = _choose(downloader, request, words)
@@ -107,8 +121,8 @@ def _width_files(downloader: Downloader, entry: Entry, definition: Definition, g
         known = exomol_dataset.width_names(named, f"{slug}__", definition).get(alias, [])
         for names in (known, [f"{slug}__{alias}.broad"], [f"{slug}__{alias}_a0.broad"]):
             folder = f"{entry.molecule}/{slug}"
-            remotes = [_remote(downloader, entry.widths.get(name, folder), name) for name in names]
-            if files := list(filter(None, map(downloader.fetch_optional, remotes))):
+            places = [_remote(downloader, entry.widths.get(name, folder), name) for name in names]
+            if files := list(filter(None, map(downloader.fetch_optional, places))):
                 return files
     return []
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.requests import LineRequest
 from emberline_core.settings import Settings
 from emberline_server.download import checks, hitran_login
-from emberline_server.download.downloader import DownloadError, Remote
+from emberline_server.download.downloader import Downloader, DownloadError, Remote
 from emberline_server.download.transfer import TransferError
 from emberline_server.formats.cia_blocks import read_cia
 from emberline_server.sources import base, hitran_records
@@ -28,17 +29,18 @@ class Edition(NamedTuple):
     year: int
     isotopologues: int
     lines: int
+    size: float  # bytes, of all its files
 
 
 HITEMP = {
-    "H2O": Edition(2010, 6, 114_241_164),
-    "CO2": Edition(2024, 12, 326_260_084),
-    "N2O": Edition(2019, 5, 3_626_425),
-    "CO": Edition(2019, 6, 752_976),
-    "CH4": Edition(2020, 4, 31_880_412),
-    "NO": Edition(2019, 3, 1_137_192),
-    "NO2": Edition(2019, 1, 1_108_709),
-    "OH": Edition(2020, 3, 57_019),
+    "H2O": Edition(2010, 6, 114_241_164, 3.2e9),
+    "CO2": Edition(2024, 12, 326_260_084, 6.42e9),
+    "N2O": Edition(2019, 5, 3_626_425, 65e6),
+    "CO": Edition(2019, 6, 752_976, 14e6),
+    "CH4": Edition(2020, 4, 31_880_412, 446e6),
+    "NO": Edition(2019, 3, 1_137_192, 21e6),
+    "NO2": Edition(2019, 1, 1_108_709, 21e6),
+    "OH": Edition(2020, 3, 57_019, 0.9e6),
 }
 _WATER_EDGES = (
     *(0, 50, 150, 250, 350, 500, 600, 700, 800, 900, 1000, 1150, 1300, 1500, 1750, 2000, 2250, 2500, 2750),
@@ -88,14 +90,31 @@ def hitemp_remotes(settings: Settings, molecule: str, low: float, high: float) -
     ]
 
 
-def open_hitemp(workspace: Workspace, molecule: str, request: LineRequest) -> LineList:
+def _edition(molecule: str) -> Edition:
     if molecule not in HITEMP:
         raise EmberlineError(f"HITEMP has no molecule {molecule!r}. {suggestion(molecule, HITEMP)}")
-    edition = HITEMP[molecule]
+    return HITEMP[molecule]
+
+
+def remotes(downloader: Downloader, scheme: str, molecule: str, request: LineRequest) -> list[Remote]:
+    """What hitemp: or hitran: would fetch. Without a login, HITEMP's sizes are the published ones."""
+    settings = downloader.settings
+    if scheme == "hitran":
+        return [_covering_query(downloader, request, _wanted(molecule, request))]
+    usual = round(_edition(molecule).size / (len(_WATER_EDGES) - 1 if molecule == "H2O" else 1))
+    can_ask = bool(settings.hitran_email and settings.hitran_password)
+    return [
+        replace(each, size=(can_ask and not downloader.held(each.name) and downloader.size(each)) or usual)
+        for each in hitemp_remotes(settings, molecule, *base.span(request))
+    ]
+
+
+def open_hitemp(workspace: Workspace, molecule: str, request: LineRequest) -> LineList:
+    edition = _edition(molecule)
     species = _species(molecule)[: edition.isotopologues]
     hitran_records.line_list(request, Origin(), species, [])  # a wrong option fails before any download
-    remotes = hitemp_remotes(workspace.downloader.settings, molecule, *base.span(request))
-    files = workspace.downloader.fetch_all(remotes) if base.needs_lines(request) else []
+    pieces = hitemp_remotes(workspace.downloader.settings, molecule, *base.span(request))
+    files = workspace.downloader.fetch_all(pieces) if base.needs_lines(request) else []
     citations = ["Rothman, L. S., et al. 2010, JQSRT 111, 2139 (HITEMP)"]
     if edition.year > 2010:
         citations.append(f"The {edition.year} HITEMP edition of {molecule}: see hitran.org/hitemp")
@@ -114,25 +133,25 @@ def query_remote(settings: Settings, species: list[HitranSpecies], low: int, hig
     return Remote(f"hitran_{ids.replace(',', '-')}_{low:05d}-{high:05d}.par", url, SETTING, advice=advice)
 
 
-def open_hitran(workspace: Workspace, molecule: str, request: LineRequest) -> LineList:
+def _wanted(molecule: str, request: LineRequest) -> list[HitranSpecies]:
     if not (species := _species(molecule)):
         known = {each.molecule for each in hitran_species()}
         raise EmberlineError(f"HITRAN has no molecule {molecule!r}. {suggestion(molecule, known)}")
     hitran_records.line_list(request, Origin(), species, [])  # a wrong option fails before any download
     shares = base.shares(request, request.source, {each.number: each.abundance for each in species})
+    return [each for each in species if each.number in shares]
+
+
+def open_hitran(workspace: Workspace, molecule: str, request: LineRequest) -> LineList:
+    wanted, species = _wanted(molecule, request), _species(molecule)
     origin = Origin([request.source], citations=["The current HITRAN edition: see hitran.org/citepolicy"])
     if base.needs_lines(request):
-        origin.files += _query(
-            workspace, request, [each for each in species if each.number in shares], origin
-        )
+        origin.files += _query(workspace.downloader, request, wanted, origin)
     stored = [_ingest(workspace, file, species[0]) for file in origin.files]
     return hitran_records.line_list(request, origin, species, stored)
 
 
-def _query(
-    workspace: Workspace, request: LineRequest, species: list[HitranSpecies], origin: Origin
-) -> list[HeldFile]:
-    downloader = workspace.downloader
+def _covering_query(downloader: Downloader, request: LineRequest, species: list[HitranSpecies]) -> Remote:
     low, high = (edge / _QUERY_STEP for edge in base.span(request))
     low, high = math.floor(low) * _QUERY_STEP, math.ceil(high) * _QUERY_STEP
     remote = query_remote(downloader.settings, species, low, high)
@@ -141,8 +160,14 @@ def _query(
             match = re.search(r"_(\d+)-(\d+)\.par$", name)
             if match and int(match[1]) <= low and high <= int(match[2]):
                 remote = query_remote(downloader.settings, species, int(match[1]), int(match[2]))
+    return remote
+
+
+def _query(
+    downloader: Downloader, request: LineRequest, species: list[HitranSpecies], origin: Origin
+) -> list[HeldFile]:
     try:
-        return [downloader.fetch(remote)]
+        return [downloader.fetch(_covering_query(downloader, request, species))]
     except DownloadError as error:
         if error.reason != checks.EMPTY:
             raise

@@ -3,6 +3,7 @@
 import math
 import re
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import periodictable
@@ -16,7 +17,7 @@ from emberline_core.settings import Settings
 from emberline_server.conversion.atomic import PERTURBERS, Atom, KuruczConverter, atom
 from emberline_server.conversion.broadening import HYDROGEN_AND_HELIUM, Gas, checked_gas
 from emberline_server.conversion.stream import Part
-from emberline_server.download.downloader import Remote
+from emberline_server.download.downloader import Downloader, Remote
 from emberline_server.formats import kurucz
 from emberline_server.formats.exomol_tables import read_partition_function
 from emberline_server.formats.ingest import ingest
@@ -50,17 +51,28 @@ def remotes(settings: Settings, code: int) -> list[Remote]:
     ]
 
 
-def _code(name: str) -> int | None:
+def code_of(name: str) -> int | None:
     match = re.fullmatch(r"([A-Za-z]{1,2})(\+*)", name)
     return 100 * NUMBERS[match[1]] + len(match[2]) if match and match[1] in NUMBERS else None
 
 
-def open_lines(workspace: Workspace, name: str, request: LineRequest) -> LineList:
-    if (code := _code(name)) is None:
+def _checked_code(name: str) -> int:
+    if (code := code_of(name)) is None:
         raise EmberlineError(
             f"kurucz:{name} is no atom or ion, such as Na or Ca+. {suggestion(name, NUMBERS)}"
         )
-    species = atom(code)
+    return code
+
+
+def likeliest(downloader: Downloader, name: str) -> Remote:
+    """The file that `open_lines` would take, as far as HEAD tells."""
+    places = remotes(downloader.settings, _checked_code(name))
+    held = (each for each in places if downloader.held(each.name))
+    return next(chain(held, filter(downloader.size, places), places))
+
+
+def open_lines(workspace: Workspace, name: str, request: LineRequest) -> LineList:
+    species = atom(code := _checked_code(name))
     _gas(request, species)  # a wrong option fails before any download
     downloader = workspace.downloader
     *first, last = remotes(downloader.settings, code)
@@ -72,7 +84,7 @@ def open_lines(workspace: Workspace, name: str, request: LineRequest) -> LineLis
 
 
 def open_file(workspace: Workspace, request: LineRequest, file: HeldFile, pf: HeldFile | None) -> LineList:
-    stored = _ingest(workspace, file, _code(request.species or ""))
+    stored = _ingest(workspace, file, code_of(request.species or ""))
     symbols = {number: symbol for symbol, number in NUMBERS.items()}
     codes = {symbols.get(code // 100, str(code // 100)) + "+" * (code % 100): code for code in _codes(stored)}
     species = atom(codes[base.sole_species(request, file.name, codes)])

@@ -4,13 +4,14 @@ from collections.abc import Collection
 
 from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.requests import LineRequest
-from emberline_server.sources import built_in, exomol_site, hitran_site, kurucz, uploads
+from emberline_server.sources import built_in, exomol_site, hitran_site, kurucz, ready_made, uploads
 from emberline_server.sources.base import CiaTable, LineList, Workspace, sole_species
 
-UPSTREAM = ("exomol:", "hitemp:", "hitran:", "cia:", "kurucz:")
+UPSTREAM = ("exomol:", "exomolop:", "hitemp:", "hitran:", "cia:", "kurucz:")
 
 _LINES = {
     "exomol": exomol_site.open_lines,
+    "exomolop": ready_made.refuse_lines,
     "hitemp": hitran_site.open_hitemp,
     "hitran": hitran_site.open_hitran,
     "kurucz": kurucz.open_lines,

@@ -10,6 +10,7 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 import periodictable
@@ -136,6 +137,39 @@ def main_slug(slug: str) -> str:
     prefix, suffix = re.findall(r"^([a-z]+-)?.*?(_[pm])?$", slug)[0]
     main = "-".join(names).replace("16O-12C-16O", "12C-16O2")  # ExoMol spells out only the asymmetric ones
     return f"{prefix}{main}{suffix}" if names else slug
+
+
+class Named(NamedTuple):
+    """What a table's or a folder's name tells. Without an isotopologue the mass is the natural mix's."""
+
+    molecule: str
+    mass: float
+    slug: str | None
+
+    @property
+    def elements(self) -> tuple[Any, ...]:
+        """Equal for all spellings and isotopologues of a molecule."""
+        atoms = periodictable.formula(self.molecule.rstrip("+")).atoms
+        counts = Counter(atom.number for atom, count in atoms.items() for _ in range(int(count)))
+        return *sorted(counts.items()), self.molecule.count("+")
+
+
+def named_species(text: str) -> Named | None:
+    """From a name that starts like 1H2-16O__POKAZATEL, C-O-NatAbund, H2O_R1000, H3_p or Ca+."""
+    match = re.match(r"([A-Za-z0-9-]+)(_p(?![a-zA-Z0-9])|_?\+)?", text)
+    if not match:
+        return None
+    word, charge = match[1], "+" * bool(match[2])
+    if species := slug_species(slug := word + "_p" * len(charge)):
+        return Named(species.molecule, species.mass, slug)
+    formula = (
+        word.removesuffix("-NatAbund").replace("-", "") if "NatAbund" in word else word.partition("-")[0]
+    )
+    groups = re.findall(r"([A-Z][a-z]?)([1-9]\d?)?", formula)
+    symbols = {each.symbol for each in periodictable.elements} | {"D"}
+    if not groups or "".join(map("".join, groups)) != formula or not {each for each, _ in groups} <= symbols:
+        return None
+    return Named(formula + charge, periodictable.formula(formula).mass, None)
 
 
 def atom_name(slug: str) -> str | None:

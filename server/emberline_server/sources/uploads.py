@@ -22,7 +22,8 @@ from emberline_server.store.files import HeldFile
 
 _KNOWN = (
     "Emberline reads an ExoMol or ExoAtom folder, HITRAN's or HITEMP's 160-character .par records (a file, "
-    "or a folder of pieces), a HAPI .data table with its .header, and Kurucz's atomic records."
+    "or a folder of pieces), a HAPI .data table with its .header, Kurucz's atomic records, and tables of "
+    "cross-sections in HDF5 or as a DACE folder."
 )
 
 

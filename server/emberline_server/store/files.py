@@ -75,14 +75,14 @@ class FileStore:
             source.replace(self.path(checksum))
         return checksum
 
-    def copy_in(self, source: Path, checksum: str, *, link: bool = False) -> None:
-        """Hold a file whose hash the caller knows. With `link`, a large one is not copied."""
+    def copy_in(self, source: Path, checksum: str, *, link: bool = False, among: int = 1) -> None:
+        """Hold a file whose hash the caller knows. With `link`, not by copy if `among` such are large."""
         path = self.path(checksum)
         with lock(path):
             if self.has(checksum) and (link or (not path.is_symlink() and sha256(path) == checksum)):
                 return
             with staged(path) as scratch:
-                if link and source.stat().st_size > LINK_ABOVE:
+                if link and source.stat().st_size * among > LINK_ABOVE:
                     with suppress(OSError):  # Windows and some network disks allow no links
                         scratch.symlink_to(source.resolve())
                 if scratch.is_symlink():
@@ -94,7 +94,8 @@ class FileStore:
         """Hold a bundle and return its source name. `paths` may leave out the files already held."""
         for name, checksum in bundle.files.items():
             if name in paths:
-                self.copy_in(paths[name], checksum, link=link)
+                among = len(paths) if name.endswith(".bin") else 1  # a DACE table is many small files
+                self.copy_in(paths[name], checksum, link=link, among=among)
             elif not self.has(checksum):
                 raise EmberlineError(f"The bundle names {name}, which was not sent. Upload that file first.")
         record = self._uploads / f"{bundle.source().removeprefix('upload:')}.json"

@@ -66,6 +66,7 @@ class Table(Opacity):
     _first_row: Int[Array, " pressure"]
     _coefficients: Float[Array, "row wavenumber"]
     _levels: _Levels | None = eqx.field(static=True, default=None)
+    _sample_step: float = eqx.field(static=True, default=0.0)  # in ln(wavenumber), of a ready-made source
 
     @classmethod
     def _from_tiles(cls, tiles: Tiles, grid: Grid, pressures: Floats, ranges: Floats) -> "Table":
@@ -89,6 +90,7 @@ class Table(Opacity):
             _first_row=jnp.asarray(np.cumsum(intervals + 3) - (intervals + 3), jnp.int32),
             _coefficients=jnp.asarray(product["coefficients"]),
             _levels=levels,
+            _sample_step=product.attributes.get("sample_step", 0.0),
         )
 
     def scaled_cross_section(self, temperature: ArrayLike, pressure: ArrayLike) -> Array:
