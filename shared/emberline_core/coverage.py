@@ -36,7 +36,7 @@ class Coverage:
             for index in wavenumber.searchsorted(knots)
         ]
         kelvin, bar = ((float(axis[0]), float(axis[-1])) for axis in (temperature, pressure))
-        even, step = np.linspace(*np.log(knots[[0, -1]]), len(wavenumber), retstep=True)
+        even, step = np.linspace(np.log(knots[0]), np.log(knots[-1]), len(wavenumber), retstep=True)
         is_even = np.abs(np.log(wavenumber) - even).max() < ON_A_POINT * step
         return cls(kelvin, bar, tuple(knots.tolist()), tuple(steps), float(step * is_even))
 

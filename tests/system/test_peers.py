@@ -130,6 +130,73 @@ result = art.run(depth, temperature, weight, radius, g) * (radius / 6.957e10) **
     assert error < 0.01
 
 
+@pytest.mark.parametrize("alpha", [0.0, 0.04])
+def test_a_transit_from_ready_made_tables_beside_taurex(peer, shared, tmp_path, alpha):
+    """Emberline fits bins of R = 100 on the grid that it derives.
+
+    TauREx interpolates the cross-section itself, which errs between pressures a dex apart. So it is given
+    copies that SciPy has refined in the logarithm. Its rays are of first order, so it has many layers.
+    """
+    edges = 0.6 * np.exp(np.arange(290) / 100)
+    centres = (edges[1:] + edges[:-1]) / 2
+    (tmp_path / "bins.csv").write_text("wavelength,flux,error\n" + "".join(f"{x},1,1\n" for x in centres))
+    tables, amounts = shared / "data/tables", {"H2O": 1e-3, "CH4": 1e-4, "CO2": 1e-4}
+    code = f"""
+import h5py
+from scipy.interpolate import PchipInterpolator
+from taurex import binning, cache, chemistry, contributions, model, planet, stellar
+from taurex.data.profiles.temperature.temparray import TemperatureArray
+amounts = {amounts}
+for name in amounts:
+    with h5py.File(f"{tables}/{{name}}.h5") as given, h5py.File(f"{{name}}.h5", "w") as finer:
+        p, t = np.geomspace(1e-8, 100, 101), np.arange(500.0, 1501, 25)
+        values = PchipInterpolator(np.log(given["t"]), np.log(given["xsecarr"]), axis=1)(np.log(t))
+        values = PchipInterpolator(np.log(given["p"]), values)(np.log(p))
+        finer["p"], finer["t"], finer["xsecarr"], finer["mol_name"] = p, t, np.exp(values), [name]
+        finer["bin_edges"], finer["p"].attrs["units"] = given["bin_edges"][()], "bar"
+cache.OpacityCache().set_opacity_path(".")
+gas = chemistry.TaurexChemistry(fill_gases=["H2", "He"], ratio=0.17)
+for name, amount in amounts.items():
+    gas.addGas(chemistry.ConstantGas(name, amount))
+levels = np.geomspace(10, 1e-8, 601)
+profile = TemperatureArray(1150 * np.sqrt(levels[1:] * levels[:-1]) ** alpha)
+transit = model.TransmissionModel(
+    planet.Planet(0.28, 1.2), stellar.BlackbodyStar(5400, 0.93), temperature_profile=profile, chemistry=gas,
+    nlayers=600, atm_min_pressure=1e-3, atm_max_pressure=1e6, new_path_method=True,
+)
+transit.add_contribution(contributions.AbsorptionContribution())
+transit.build()
+wavenumber, depth = transit.model()[:2]
+ends = 1e4 / edges[::-1]
+binned = binning.FluxBinner((ends[1:] + ends[:-1]) / 2, np.diff(ends)).bindown(wavenumber, depth)[1]
+weight = gas.muProfile[0] / 1.66053907e-27
+result = np.r_[weight, 1e6 * binned[::-1]]
+"""
+    weight, *expected = peer(code, edges=edges, alpha=alpha)
+    service, grid = el.connect(), el.Grid((1, 2), "um", 2)
+    masses = {name: service.header(tables / f"{name}.h5", grid).mass for name in amounts}
+    config = {
+        "data": {"path": str(tmp_path / "bins.csv"), "unit": "um", "medium": "vacuum"},
+        "instrument": {"band_width": "contiguous"},
+        "flux": {"scale": "depth-ppm"},
+        "atmosphere": {
+            "pressure_bar": [1e-8, 10],
+            "transfer": "transit",
+            "reference_pressure_bar": 10,
+            "mean_molecular_weight": weight,
+        },
+        "absorbers": {name: {"source": str(tables / f"{name}.h5")} for name in amounts},
+        "parameters": {"mass": 0.28, "radius": 1.2, "star_radius": 0.93, "T0": 1150, "alpha": alpha}
+        | {f"mmr_{name}": amounts[name] * masses[name] / weight for name in amounts},
+    }
+    difference = np.asarray(el.Fit(config).spectrum({})) - expected
+    print(
+        f"features {np.ptp(expected):.0f}, mean {difference.mean():.1f}, scatter {difference.std():.1f}, "
+        f"largest {np.abs(difference).max():.1f} ppm"
+    )
+    assert np.abs(difference).max() < 30
+
+
 def test_atomic_widths_beside_exojax(peer, tmp_path):
     (tmp_path / "sodium").write_bytes(kurucz_records())
     lines = el.connect().lines(tmp_path / "sodium", el.Grid((12100, 17000), "cm-1", 2))

@@ -78,8 +78,9 @@ class _Tabulated(Constituent):
         """The optical depth of a unit amount. Only the temperature may carry a gradient."""
 
 
-def warn_if_unresolved(molecule: str, mass: float, velocity_step: float) -> None:
-    width = doppler_ratio(mass, _TYPICAL_TEMPERATURE) * SPEED_OF_LIGHT_KM_S
+def warn_if_unresolved(molecule: str, mass: float, velocity_step: float, sample_step: float) -> None:
+    """No grid shows more of a ready-made table than its own points, `sample_step` apart in ln(wavenumber)."""
+    width = max(doppler_ratio(mass, _TYPICAL_TEMPERATURE), 0.51 * sample_step) * SPEED_OF_LIGHT_KM_S
     if velocity_step > 2 * width:
         warnings.warn(
             f"The grid's step, {velocity_step:.2g} km/s, does not resolve the lines of {molecule}, so the "
@@ -126,7 +127,8 @@ class Absorber(_Tabulated):
     def __check_init__(self) -> None:
         check_kind("opacity", self.opacity, Opacity, "a `Table`, or `Lpf(lines, grid)`")
         if not isinstance(self.opacity, AlkaliDoublet):
-            warn_if_unresolved(self.opacity.molecule, self.opacity.mass, self.grid.velocity_step)
+            step = getattr(self.opacity, "_sample_step", 0.0)
+            warn_if_unresolved(self.opacity.molecule, self.opacity.mass, self.grid.velocity_step, step)
 
     @property
     def grid(self) -> Grid:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from emberline.cli import export, fits, forward, init, jobs, providers, server, store, subsets
+from emberline.cli import export, fits, forward, init, jobs, prepare, providers, server, store, subsets
 from emberline.cli.console import fail, show_warning
 
 app = typer.Typer(
@@ -37,6 +37,7 @@ def _options(
 
 app.command()(fits.demo)
 app.command()(init.init)
+app.command()(prepare.prepare)
 app.command()(fits.retrieve)
 app.command()(forward.spectrum)
 app.command()(forward.simulate)

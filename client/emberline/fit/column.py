@@ -20,6 +20,7 @@ from emberline.atmosphere.temperature.base import ProfileChoice
 from emberline.config.schema import Config
 from emberline.fit.composition import Composition
 from emberline.fit.extinction import Extinction
+from emberline.fit.ready_made import sample_width
 from emberline.fit.vertical import Vertical
 from emberline.parameters.matching import Parameters, Values
 from emberline.parameters.quantity import Quantity
@@ -85,7 +86,13 @@ class Column:
             if is_other_molecule(name, species.molecule):
                 message = f"absorbers.{name}.source holds {species.molecule}, not {name}. Check that source."
                 warnings.warn(message, EmberlineWarning, stacklevel=1)
-            self._check_reach(f"the partition function of {name} covers", *species.temperature_range)
+            what = "table" if species.coverage else "partition function"
+            self._check_reach(f"the {what} of {name} covers", *species.temperature_range)
+            if self.absorbers[name].far_wings and species.coverage:
+                raise EmberlineError(
+                    f"absorbers.{name} is a ready-made table, which has whatever wings it was made with. "
+                    "Leave far_wings out, or use a line list."
+                )
             if self.absorbers[name].far_wings:
                 AlkaliDoublet(species.molecule, grid)
                 self._check_reach(f"the far wings of {name} cover", *alkali.TEMPERATURE_RANGE)
@@ -115,7 +122,7 @@ class Column:
         if is_heavy and (names := [name for name, each in self.absorbers.items() if not each.broadening]):
             found.append(
                 f"The background is mostly not H2 and He, but the lines of {', '.join(names)} have their "
-                "default widths. Set absorbers.NAME.broadening."
+                "default widths. Set absorbers.NAME.broadening, which takes a line list."
             )
         held = {name: {each.name for each in lines.isotopologues} for name, lines in self.species.items()}
         for part, whole in itertools.permutations(held, 2):
@@ -149,11 +156,15 @@ class Column:
             )
 
     def line_width(self) -> float:
-        """The Doppler standard deviation, km/s, of the heaviest absorber where line cores form."""
-        mass = max((each.mass for each in self.species.values()), default=1.0)
+        """The Doppler standard deviation, km/s, of the heaviest absorber where line cores form.
+
+        The lines of a ready-made table count as no narrower than its points can show.
+        """
         typical = self.temperature.typical(self._parameters.along(0.5), _LINE_CORE_PRESSURE)
         temperature = np.clip(np.nan_to_num(typical, nan=1000), 100, 5000)
-        return doppler_ratio(mass, temperature) * SPEED_OF_LIGHT_KM_S / math.sqrt(2)
+        lightest = doppler_ratio(1.0, temperature) * SPEED_OF_LIGHT_KM_S / math.sqrt(2)
+        widths = (max(lightest / math.sqrt(each.mass), sample_width(each)) for each in self.species.values())
+        return min(widths, default=lightest)
 
     def atmosphere(
         self, values: Values, opacities: Any, layers: Layers, share: Mapping[str, Any] | None = None

@@ -12,10 +12,10 @@ import numpy as np
 
 from emberline.config.loading import load_config
 from emberline.fit.double import in_64_bits
+from emberline.fit.planning import announced
 from emberline.fit.retrieval import Retrieval, Strip
 from emberline.parameters.matching import Values
 from emberline.progress import shown
-from emberline.service.connection import connect
 from emberline.spectra import Order
 from emberline_core.errors import EmberlineError, EmberlineWarning, suggestion
 from emberline_core.precision import is_concrete
@@ -55,9 +55,8 @@ class Fit:
         with shown(progress) as report, warnings.catch_warnings(record=True) as caught, jax.enable_x64(True):
             warnings.simplefilter("always", EmberlineWarning)
             self._report = report
-            self._retrieval = retrieval = Retrieval(
-                loaded, connect(progress=lambda *state: self._report(*state))
-            )
+            service = announced(loaded, lambda *state: self._report(*state), aloud=bool(progress))
+            self._retrieval = retrieval = Retrieval(loaded, service)
             if term is not None:
                 retrieval.term = _checked_term(term, retrieval)
             _ = retrieval.first, retrieval.likelihood

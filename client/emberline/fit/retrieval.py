@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from emberline.atmosphere.atmosphere import warn_if_unresolved
 from emberline.atmosphere.layers import Layers
 from emberline.config.schema import Config
+from emberline.fit import ready_made
 from emberline.fit.column import Column
 from emberline.fit.likelihood import Likelihood
 from emberline.fit.opacities import Need, Opacities
@@ -84,13 +85,16 @@ class Retrieval:
         bluest = max(each.order.wavenumber.max() for each in self.segments)
         column.inspect(service, Grid((bluest, bluest * (1 + 1e-6)), "cm-1", 2))
         widest, self.views = column.line_width() * _STEP_A_LINE_WIDTH, []
+        tables = ready_made.shared_lattice(column.species.values())
         for _, group in itertools.groupby(
             self.segments, lambda each: (id(each._observation), each.order.flux_unit)
         ):
             segments = list(group)
-            self.views.append(view := View(segments, motion, segments[0]._observation.grid, widest))
+            self.views.append(view := View(segments, motion, segments[0]._observation.grid, widest, tables))
             for each in column.species.values():
-                warn_if_unresolved(each.molecule, each.mass, view.lattice.velocity_step)
+                step = each.coverage.step_at(view.wavenumber).min() if each.coverage else 0.0
+                warn_if_unresolved(each.molecule, each.mass, view.lattice.velocity_step, step)
+            ready_made.warn_if_coarse(column.species, view.wavenumber, view.element)
         self.need = Need(column, column.layers, column.table_reach(), config.atmosphere.table_tolerance)
         is_coarse = config.sampler.coarse is not False and config.atmosphere.opacity == "table" and not fixed
         self.strides = [self._first_stride(view) if is_coarse else 1 for view in self.views]
@@ -124,11 +128,11 @@ class Retrieval:
         return self.first if max(self.strides) == 1 else self.strips([1] * len(self.views))
 
     def table_requests(self) -> Iterator[tuple[str, Grid, dict[str, Any]]]:
-        """The arguments of `Service.table` for `first`."""
-        for name, each in self.column.absorbers.items() if self.config.atmosphere.opacity == "table" else ():
+        """For `first`: each absorber's name, with the grid and the options of `Service.table`."""
+        for name in self.column.absorbers:
             for view, stride in zip(self.views, self.strides, strict=True):
                 for window in view.cuts(stride)[0].grid.windows:
-                    yield each.source, window, self.need.table_options(name)
+                    yield name, window, self.need.table_options(name)
 
     @cached_property
     def likelihood(self) -> Likelihood:

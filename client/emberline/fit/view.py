@@ -30,11 +30,18 @@ class View:
 
     Attributes:
         lattice: That of the exact model.
+        is_on_tables: Whether that is `tables`, the points of ready-made tables, so that none is finer.
+        element: Each pixel's band or resolution element, in ln(wavenumber).
         most_stride: Every how many points of it the instrument can be given at most: a power of 2.
     """
 
     def __init__(
-        self, segments: list[Segment], motion: Motion, section: GridSection, widest_step: float
+        self,
+        segments: list[Segment],
+        motion: Motion,
+        section: GridSection,
+        widest_step: float,
+        tables: Lattice | None,
     ) -> None:
         self.segments, self.motion = segments, motion
         self.counts = np.array([len(each.order.flux) for each in segments])
@@ -44,11 +51,13 @@ class View:
         if self.powers.size:
             self.extent = np.outer(self.wavenumber, [1, 1])
             self.reach = gaussian_reach(self.powers.min(), motion.microturbulence.reach[1])
+            self.element = 1 / self.powers[self.segment_of]
             finest = gaussian_width(self.powers.max())
             coarsest = finest / _COARSE_POINTS["gaussian"]
         else:
             self.extent, self.reach = np.concatenate([np.asarray(each.edges) for each in segments]), 0.0
-            finest = np.diff(np.log(self.extent)).min() * SPEED_OF_LIGHT_KM_S
+            self.element = np.diff(np.log(self.extent))[:, 0]
+            finest = self.element.min() * SPEED_OF_LIGHT_KM_S
             coarsest = finest / _COARSE_POINTS["band"]
         offsets, broadening = [each.rv_offset.reach for each in segments], motion.vsini.reach[1] + self.reach
         self.reads = (
@@ -56,6 +65,9 @@ class View:
             motion.rv.reach[1] + np.max(offsets) + broadening,
         )
         self.lattice = Lattice.of(section, min(widest_step, finest))
+        if tables and section == GridSection() and widest_step <= tables.velocity_step <= finest:
+            self.lattice = tables
+        self.is_on_tables = self.lattice is tables
         self.most_stride = 2 ** max(
             math.floor(math.log2(min(coarsest, _COARSEST) / self.lattice.velocity_step)), 0
         )

@@ -43,7 +43,8 @@ def measure_accuracy(retrieval: Retrieval, posterior: Posterior, exact: Exact) -
     finer.column = column = retrieval.column.refined()
     tolerance = min(section.table_tolerance, DEFAULT_TABLE_TOLERANCE)
     need = Need(column, column.layers, column.table_reach(), tolerance)
-    slow = Exact(finer, need, stride=0.5, share=min(_MOST_POINTS / exact.points, 1))
+    stride = 1 if all(view.is_on_tables for view in retrieval.views) else 0.5
+    slow = Exact(finer, need, stride=stride, share=min(_MOST_POINTS / exact.points, 1))
     draws, score = posterior.draws(retrieval.config.check.draws), jax.jit(retrieval.likelihood.__call__)
     own = exact.observed(draws)
     exact.release()

@@ -162,8 +162,8 @@ def _mass(name: str, table: OpacityTable, species: Named, origin: Origin) -> flo
 def _check_unit(source: ReadyMade) -> None:
     """By the hottest and densest spectrum, which has the fewest holes."""
     table = source.table
-    last = [range(len(axis) - 1, len(axis)) for axis in (table.pressure, table.temperature)]
-    largest = source.read(*last, range(len(table.wavenumber))).max()
+    deepest, hottest = [range(len(axis) - 1, len(axis)) for axis in (table.pressure, table.temperature)]
+    largest = source.read(deepest, hottest, range(len(table.wavenumber))).max()
     if table.is_per_gram and 0 < largest / (source.mass * ATOMIC_MASS) < _FAINTEST_PER_GRAM:
         raise EmberlineError(
             f"{source.name} should be in cm2 per gram, but its values are as small as those per molecule. "
