@@ -36,9 +36,9 @@ _CROWDED = 40  # lines in a cell
 _STRONG = 0.05  # of its cell's strength, at any of these temperatures
 _STRONG_AT = np.array([100.0, 300.0, 800.0, 2500.0])
 _POSITIONS = chebpts1(5)
-_WIDTH_ERROR, _MOST_WIDTHS, _WIDTH_SAMPLE = 1e-2, 8, 400
+_WIDTH_ERROR, _MOST_WIDTHS, _WIDTH_SAMPLE = 1e-2, 12, 400
 _DENSITY, _COLDEST_RUNG, _HOTTEST = 4, 26, 20_000.0  # rungs an octave; 90.5 K; K
-_LINES_AT_ONCE = 1024  # so that the arrays of all temperatures stay in the cache
+_LINES_AT_ONCE = 2048  # so that the arrays of all temperatures stay in the cache
 _LEAST_EXPONENT = -60.0  # float32 is slow near its smallest numbers
 _WHOLE = 2**15  # shares are kept as multiples of one over this
 _CHECKED_AT = (500.0, 1300.0, 2800.0), np.array([1e-3, 0.1, 10.0])  # K and bar
@@ -97,7 +97,7 @@ class Crowd:
 
 @dataclass(frozen=True)
 class Condensed:
-    """One band. `record` has the `fallbacks` of its lines' widths, and its `measured_error`."""
+    """A band, or several. `record` has the `fallbacks` of its lines' widths, and its `measured_error`."""
 
     exact: Lines
     crowds: list[Crowd]
@@ -107,11 +107,12 @@ class Condensed:
     def _log_weight(self) -> Floats:
         return self.exact.log_weight()
 
-    def at(self, temperature: float) -> list[VoigtLines]:
+    def at(self, temperature: float) -> VoigtLines:
         stand_ins = [
             each.at(self.exact.isotopologues[each.isotopologue], temperature) for each in self.crowds
         ]
-        return [at_temperature(self.exact, temperature, self._log_weight), *stand_ins]
+        exact = at_temperature(self.exact, temperature, self._log_weight)
+        return VoigtLines.join([exact, *stand_ins]) if stand_ins else exact
 
     def count(self, low: float, high: float) -> int:
         """How many lines have their centre in this range; in a crowd, to the nearest cell."""
@@ -192,54 +193,60 @@ def _split(lines: Lines, number: int, isotopologue: Isotopologue) -> tuple[NDArr
 
 
 def _crowd(lines: Lines, weak: NDArray[np.intp], log_weight: Floats, position: Floats, number: int) -> Crowd:
-    hottest = min(lines.isotopologues[number].temperature[-1], _HOTTEST)
-    temperatures = 2 ** (
-        np.arange(_COLDEST_RUNG, max(math.log2(hottest) * _DENSITY + 2, _COLDEST_RUNG + 6)) / _DENSITY
-    )
-    to_exponent = np.c_[np.ones(len(temperatures)), -C2 / temperatures].astype(np.float32)
-    log_ratio = np.log(REFERENCE_TEMPERATURE / temperatures).astype(np.float32)[:, None]
+    hottest = math.log2(min(lines.isotopologues[number].temperature[-1], _HOTTEST)) * _DENSITY
+    temperatures = 2 ** (np.arange(_COLDEST_RUNG, max(hottest + 2, _COLDEST_RUNG + 6)) / _DENSITY)
+    to_exponent = np.array([np.ones(len(temperatures)), -C2 / temperatures], np.float32)
+    log_ratio = np.log(REFERENCE_TEMPERATURE / temperatures).astype(np.float32)
     thermal = np.array([log_weight, lines.lower_energy[weak]], np.float32)
-    width, exponent = (
-        each.take(weak, axis=1).astype(np.float32) for each in (lines.width, lines.width_exponent)
-    )
-    shift = (1j * lines.shift[weak]).astype(np.complex64) if lines.shift.any() else None
     natural = (lines.einstein_a[weak] / (4 * math.pi * SPEED_OF_LIGHT)).astype(np.float32)
+    # Most lists have only a few dozen different widths. Equal ones are told by a sum that no others share.
+    columns, has_shifts = [*lines.width, *lines.width_exponent, lines.shift], lines.shift.any()
+    kind = sum(math.sqrt(n + math.pi) * each for n, each in enumerate(columns))[weak]
 
-    def widths_of(which: slice) -> Any:
-        """(rung, line)"""
-        total = sum(
-            each[which] * np.exp(log_ratio * n[which]) for each, n in zip(width, exponent, strict=True)
+    def distinct_widths(which: slice) -> tuple[Any, NDArray[np.intp]]:
+        """(width, rung), and which of them each line has."""
+        kinds = np.unique(kind[which], sorted=True)
+        index, one = kinds.searchsorted(kind[which]), np.empty(len(kinds), np.intp)
+        one[index] = weak[which]
+        width, exponent = (
+            each[:, one, None].astype(np.float32) for each in (lines.width, lines.width_exponent)
         )
-        return total if shift is None else total + shift[which]
+        total = np.sum(width * np.exp(exponent * log_ratio), axis=0)
+        return total + 1j * lines.shift[one, None].astype(np.float32) if has_shifts else total, index
 
-    nodes, to_nodes = _width_nodes(widths_of(slice(None, None, max(len(weak) // _WIDTH_SAMPLE, 1))))
-    roots = np.sqrt(nodes).T[..., None].astype(_like(nodes, np.float32))
-    cells, first, counts = np.unique(
-        np.floor(position).astype(np.int64), return_index=True, return_counts=True
-    )
-    offset = (2 * (position - np.floor(position)) - 1).astype(np.float32)
-    powers = np.vander(offset, len(_POSITIONS), increasing=True)
+    nodes, to_nodes = _width_nodes(distinct_widths(slice(0, None, max(len(weak) // _WIDTH_SAMPLE, 1)))[0].T)
+    roots = np.sqrt(nodes.T).astype(_like(nodes, np.float32))
+    cell_of = np.floor(position)
+    first = np.flatnonzero(np.diff(cell_of, prepend=-np.inf))
+    cells, counts = cell_of[first].astype(np.int64), np.diff(first, append=len(weak))
+    powers = np.ones((len(_POSITIONS), len(weak)), np.float32)
+    powers[1] = 2 * (position - cell_of) - 1
+    for n in range(2, len(powers)):
+        powers[n] = powers[n - 1] * powers[1]
 
-    # Strength, times Newton's polynomials in the root of the width, times powers of the position.
-    moments = np.zeros((len(cells), nodes.size, len(_POSITIONS)), _like(nodes, float))
-    terms, natural_sum = np.empty((*nodes.T.shape, _LINES_AT_ONCE), roots.dtype), np.zeros(len(nodes))
+    # Powers of the position, times strength, times Newton's polynomials in the root of the width.
+    moments = np.zeros((len(cells), len(_POSITIONS), *roots.shape), _like(nodes, float))
+    natural_sum = np.zeros(len(nodes))
     for start in range(0, len(weak), _LINES_AT_ONCE):
         which = slice(start, min(start + _LINES_AT_ONCE, len(weak)))
-        own, root = terms[..., : which.stop - start], np.sqrt(widths_of(which))
-        own[0] = strength = np.exp(np.maximum(to_exponent @ thermal[:, which], _LEAST_EXPONENT))
-        natural_sum += strength @ natural[which]
-        for n in range(1, len(own)):
-            np.multiply(own[n - 1], root - roots[n - 1], out=own[n])
+        widths, index = distinct_widths(which)
+        root, basis = np.sqrt(widths), np.ones((len(widths), *roots.shape), roots.dtype)
+        for n in range(1, len(roots)):
+            basis[:, n] = basis[:, n - 1] * (root - roots[n - 1])
+        strength = np.exp(np.maximum(thermal[:, which].T @ to_exponent, _LEAST_EXPONENT))
+        natural_sum += natural[which] @ strength
+        terms = basis.take(index, axis=0)
+        terms *= strength[:, None]
+        rows = terms.view(np.float32).reshape(len(terms), -1)
         for cell, run in _runs(first, which):
-            moments[cell] += (
-                own.reshape(nodes.size, -1)[:, run.start - start : run.stop - start] @ powers[run]
-            )
+            part = powers[:, run] @ rows[run.start - start : run.stop - start]
+            moments[cell] += part.view(roots.dtype).reshape(moments.shape[1:])
 
-    moments = moments.reshape(len(cells), *nodes.T.shape, -1)
-    total = moments[:, 0, :, 0].real.T
-    to_positions = np.linalg.inv(np.vander(_POSITIONS, increasing=True))
-    shares = np.einsum("twn,cntp->tcpw", to_nodes, moments @ to_positions) / total[..., None, None]
-    mean_width = np.einsum("tcpw,tw,tc->t", shares, nodes, total).real / total.sum(axis=1)
+    by_rung = np.moveaxis(moments, -1, 0)  # (rung, cell, power, polynomial)
+    total, to_positions = by_rung[..., 0, 0].real, np.linalg.inv(np.vander(_POSITIONS, increasing=True))
+    weights = np.einsum("qp,twn,tcqn->tcpw", to_positions, to_nodes, by_rung, optimize=True)
+    mean_width = np.sum(weights.sum(axis=(1, 2)) * nodes, axis=1).real / total.sum(axis=1)
+    shares = weights / total[..., None, None]
     return Crowd(
         number,
         cells,
@@ -262,8 +269,9 @@ def _runs(first: NDArray[np.intp], which: slice) -> Iterator[tuple[int, slice]]:
 def _width_nodes(sample: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """For each rung, equally many widths, and the matrix from Newton's polynomials to weights on them."""
     equal = np.ones(sample.shape[1])
+    tolerance = _WIDTH_ERROR / 5 if np.iscomplexobj(sample) else _WIDTH_ERROR  # a sample misses rare shifts
     count = max(
-        len(pick_widths(each, equal, _WIDTH_ERROR, _MOST_WIDTHS).nodes)
+        len(pick_widths(each, equal, tolerance, _MOST_WIDTHS).nodes)
         for each in sample[len(sample) // 2 :: _DENSITY]
     )
     nodes = np.zeros((len(sample), count), _like(sample, float))

@@ -15,7 +15,6 @@ from emberline_core.opacity.base import CROSS_SECTION_UNIT
 from emberline_server.compute.condense import Condensed, bands
 from emberline_server.compute.line_sum import line_sum
 from emberline_server.compute.multipole import multipole_sum
-from emberline_server.compute.voigt_lines import VoigtLines
 from emberline_server.conversion.stream import MergedStream
 from emberline_server.store.library import Shelf
 
@@ -89,9 +88,13 @@ class CondensedLines:
         for span in np.unique(spans):
             points = slice(*spans.searchsorted([span, span + 1]))
             held = [self.band(each, header) for each in self.reaching(*wavenumber[points][[0, -1]])]
-            for row, temperature in zip(values, temperatures if held else (), strict=False):
-                lines = VoigtLines.join([part for band in held for part in band.at(temperature)])
-                row[:, points] = multipole_sum(lines, header.cutoff, wavenumber[points], pressures)
+            window = tuple(wavenumber[points][[0, -1]])
+            exact = replace(Lines.concatenate([header, *(band.exact for band in held)]), window=window)
+            lines = Condensed(exact.near(*window), [crowd for band in held for crowd in band.crowds], {})
+            for row, temperature in zip(values, temperatures, strict=True):
+                row[:, points] = multipole_sum(
+                    lines.at(temperature), header.cutoff, wavenumber[points], pressures
+                )
         return values
 
 

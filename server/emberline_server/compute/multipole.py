@@ -119,7 +119,7 @@ class _Tree:
         typical = np.average(lines.natural_width, weights=np.abs(lines.strength) + 1e-99)
         self._natural = 0.0 if self._has_natural else typical
         strength = lines.strength.astype(np.complex64 if np.iscomplexobj(lines.strength) else np.float32)
-        self._weights = (widths.basis * strength).T  # (line, polynomial)
+        self._weights = widths.basis * strength  # (polynomial, line)
 
     def at(self, wavenumber: Floats) -> NDArray[Any]:
         position, count = wavenumber / self._leaf, len(self._pressures)
@@ -160,28 +160,26 @@ class _Tree:
         for n in range(2, _ORDER):
             powers[n] = offset * powers[n - 1] + (n - 1) * variance * powers[n - 2]
         is_first = _firsts(self._leaves)
-        cells, count = self._leaves[is_first], self._weights.shape[1]
-        rows = (np.cumsum(is_first, dtype=np.int32) - 1)[:, None] * count + np.arange(count, dtype=np.int32)
-        starts = np.arange(0, rows.size + 1, count, dtype=np.int32)
-        gather = sparse.csc_array(
-            (self._weights.ravel(), rows.ravel(), starts), (len(cells) * count, len(offset))
-        )
-        moments = gather @ (powers.T @ _FROM_POWERS.astype(np.float32))
-        return cells, moments.reshape(len(cells), count, _ORDER)
+        starts, columns = np.r_[np.flatnonzero(is_first), len(offset)], np.arange(len(offset))
+        at_positions = powers.T @ _FROM_POWERS.astype(np.float32)
+        moments = [sparse.csr_array((each, columns, starts)) @ at_positions for each in self._weights]
+        return self._leaves[is_first], np.stack(moments, axis=1)
 
     def _profiles(self, distance: Floats) -> NDArray[np.float32]:
         """(distance, polynomial, part, pressure): what a unit weight gives, or each part of a complex one."""
         damping = self._natural + self._widths.nodes[:, None] * self._pressures
-        profiles = complex_profile(distance[:, None, None] + 1j * damping, self._deviation)
         if self._has_natural or np.iscomplexobj(self._weights):
+            profiles = complex_profile(distance[:, None, None] + 1j * damping, self._deviation)
             profiles = self._widths.to_nodes.T @ profiles
             return np.stack([profiles.real, -profiles.imag], axis=2, dtype=np.float32)
-        return (self._widths.to_nodes.T @ profiles.real.copy()).astype(np.float32)[:, :, None]
+        distinct, index = np.unique(np.abs(distance), return_inverse=True)
+        profiles = complex_profile(distinct[:, None, None] + 1j * damping, self._deviation).real.copy()
+        return (self._widths.to_nodes.T @ profiles).astype(np.float32)[index, :, None]
 
     def _kernels(self, level: int) -> Iterator[tuple[Cells, NDArray[np.float32]]]:
         """For even and for odd cells: the offsets of the cells that act on them here, and their matrices."""
         core = math.ceil(_CORE * self._deviation / self._leaf)
-        steps, sides = _interactions(self._reach, level, core, level >= self._end_level)
+        steps, sides = _interactions(level, core, self._reach if level >= self._end_level else None)
         profiles = self._profiles(steps * (self._leaf * 2**level / (_ORDER - 1)))
         polynomial, part = (np.arange(length) for length in profiles.shape[1:3])
         for offsets, index in sides:
@@ -207,25 +205,23 @@ class _Tree:
             if not (count := np.maximum(stop - first, 0)).any():
                 continue
             span, anchors = slice(first.min(), stop.max()), sign * cutoff * (1 - np.array([0.1, 0.7]) / reach)
-            weights, profiles = self._weights[span], self._profiles(anchors)
+            weights, profiles = self._weights[:, span], self._profiles(anchors)
+            if profiles.shape[2] == 2:
+                weights = np.stack([weights.real, weights.imag], axis=1).reshape(-1, weights.shape[1])
+            profiles = profiles.reshape(2, -1, total.shape[1])
             if self._has_natural:  # it adds to the wing of the mean width
-                natural = weights[:, :1] * self._lines.natural_width[span, None] / math.pi
-                weights, profiles = (
-                    np.c_[weights, natural],
-                    np.pad(profiles, ((0, 0), (0, 1), (0, 0), (0, 0))),
-                )
-                profiles[:, -1, 0] = anchors[:, None] ** -2
-            weights = np.ascontiguousarray(weights, complex if profiles.shape[2] == 2 else float).view(float)
-            running = np.zeros((2, len(weights) + 1, weights.shape[1]))
-            np.cumsum(
-                [weights, weights * (centres[span, None] - centres[span.start])], axis=1, out=running[:, 1:]
+                weights = np.r_[weights, weights[:1] * self._lines.natural_width[span] / math.pi]
+                profiles = np.pad(profiles, ((0, 0), (0, 1), (0, 0)))
+                profiles[:, -1] = anchors[:, None] ** -2
+            running = np.zeros((2, len(weights), weights.shape[1] + 1))
+            running[0, :, 1:], running[1, :, 1:] = weights, weights * (centres[span] - centres[span.start])
+            np.cumsum(running, axis=2, out=running)
+            start = np.minimum(first - span.start, weights.shape[1])
+            whole, moment = running.take(start + count, axis=2) - running.take(start, axis=2)
+            further = ((wavenumber - centres[span.start] - anchors[0]) * whole - moment) / np.diff(anchors)
+            total += np.r_[whole - further, further].astype(np.float32).T @ profiles.reshape(
+                -1, total.shape[1]
             )
-            start = np.minimum(first - span.start, len(weights))
-            whole, moment = running.take(start + count, axis=1) - running.take(start, axis=1)
-            further = ((wavenumber - centres[span.start] - anchors[0])[:, None] * whole - moment) / np.diff(
-                anchors
-            )
-            total += np.c_[whole - further, further].astype(np.float32) @ profiles.reshape(-1, total.shape[1])
         return total
 
 
@@ -257,27 +253,18 @@ def _act(cells: Cells, weights: NDArray[Any], wanted: Cells, kernel: NDArray[Any
 
 
 @lru_cache(4096)
-def _interactions(
-    reach: int, level: int, core: int, to_the_end: bool
-) -> tuple[Cells, list[tuple[Cells, Cells]]]:
+def _interactions(level: int, core: int, reach: int | None) -> tuple[Cells, list[tuple[Cells, Cells]]]:
     """The distances between this level's positions, in their own steps. Then for an even and an odd cell, the
     offsets of those that act on it and did not above, and (offset, source, target) indices of the distances.
     """
 
-    def acts(level: int, offset: int) -> bool:
-        is_smooth = level == 0 or (abs(offset) - 1) << level >= core
-        return is_smooth and (abs(offset) + 1) << level <= reach
+    def acts(level: int, offset: Cells) -> NDArray[np.bool_]:
+        is_smooth = (level == 0) | ((np.abs(offset) - 1) << level >= core)
+        return is_smooth if reach is None else is_smooth & ((np.abs(offset) + 1) << level <= reach)
 
-    end = reach >> level
-    sizes = {*range(2 * core + 4), *range(max(end - 6, 0), end * to_the_end)}
-    candidates = sorted({sign * size for size in sizes for sign in (1, -1)})
-    offsets = [
-        np.array(
-            [each for each in candidates if acts(level, each) and not acts(level + 1, (side + each) >> 1)],
-            int,
-        )
-        for side in (0, 1)
-    ]
+    sizes = np.r_[: 2 * core + 4, ((reach or 0) >> level) - np.arange(6)]
+    near = np.unique([sizes, -sizes])
+    offsets = [near[acts(level, near) & ~acts(level + 1, (side + near) >> 1)] for side in (0, 1)]
     steps = [
         np.arange(_ORDER) - np.arange(_ORDER)[:, None] - (_ORDER - 1) * each[:, None, None]
         for each in offsets

@@ -123,6 +123,9 @@ def compute_tiles(
 ) -> None:
     """Some tiles of one block. Those of one warmth share their passes over the lines."""
     block, name, places = work
+    np.empty(
+        30 << 20, np.uint8
+    )  # once it has freed this much, glibc reuses smaller blocks without page faults
     for warmth, group in groupby(places, lambda place: place.warmth):
         passes.check_in()
         if not (own := [place for place in group if f"{name}/{place}" not in shelf]):

@@ -16,7 +16,7 @@ from emberline_core.opacity.line_shapes import doppler_ratio
 
 Complexes = NDArray[np.complex128]
 
-_SERIES_FROM = 64.0  # Doppler standard deviations; beyond them two terms err by under 1e-6
+_SERIES_FROM, _TWO_TERMS_FROM = 14.0, 64.0  # Doppler deviations, beyond which four and two terms err by 1e-6
 _VALUES_AT_ONCE = 1 << 16
 
 
@@ -51,13 +51,12 @@ def at_temperature(lines: Lines, temperature: float, log_weight: Floats | None =
     exponent = (
         log_weight - beta * lines.lower_energy - (log_q + math.log(CROSS_SECTION_UNIT))[lines.isotopologue]
     )
-    width = np.sum(
-        lines.width * np.exp(lines.width_exponent * math.log(REFERENCE_TEMPERATURE / temperature)), 0
-    )
+    scaling = np.exp(lines.width_exponent.astype(np.float32) * math.log(REFERENCE_TEMPERATURE / temperature))
+    width = np.einsum("pl,pl->l", lines.width, scaling)
     doppler = np.array([doppler_deviation(each.mass, temperature) for each in lines.isotopologues])
     return VoigtLines(
         lines.wavenumber,
-        -np.expm1(-beta * lines.wavenumber) * np.exp(exponent),
+        -np.expm1((-beta * lines.wavenumber).astype(np.float32)) * np.exp(exponent),
         doppler[lines.isotopologue],
         width + 1j * lines.shift if lines.shift.any() else width,
         lines.einstein_a / (4 * math.pi * SPEED_OF_LIGHT),
@@ -66,10 +65,14 @@ def at_temperature(lines: Lines, temperature: float, log_weight: Floats | None =
 
 def complex_profile(z: Complexes, deviation: Floats | float) -> Complexes:
     """Its real part is the Voigt profile at the distance Re z, for the Lorentzian half-width Im z."""
+    size = z.real**2 + z.imag**2
     with np.errstate(all="ignore"):
-        inverse = 1 / z
-        profile = inverse * (1j / math.pi + (1j / math.pi * deviation**2) * inverse * inverse)
-    if (near := z.real**2 + z.imag**2 < (_SERIES_FROM * deviation) ** 2).any():
+        inverse = z.conj() * (1 / size)
+        square = inverse * inverse * deviation**2
+        if not (size < (_TWO_TERMS_FROM * deviation) ** 2).any():
+            return (1j / math.pi) * inverse * (1 + square)
+        profile = (1j / math.pi) * inverse * (1 + square * (1 + square * (3 + 15 * square)))
+    if (near := size < (_SERIES_FROM * deviation) ** 2).any():
         scale = np.broadcast_to(deviation, z.shape)[near] * math.sqrt(2)
         profile[near] = wofz(z[near] / scale) / (scale * math.sqrt(math.pi))
     return profile

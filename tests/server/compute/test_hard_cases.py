@@ -6,7 +6,7 @@ import pytest
 from emberline_core.grid import Grid
 from emberline_core.opacity import modit
 from support.slow_physics import relative_error, voigt_sum
-from support.synthetic import as_bytes, par_record
+from support.synthetic import ExomolList, as_bytes, par_record
 
 pytestmark = pytest.mark.filterwarnings("ignore::emberline_core.errors.EmberlineWarning")
 
@@ -46,3 +46,28 @@ def test_a_few_lines_near_zero_wavenumber_need_no_long_convolution(service, tmp_
         ),
     ):
         np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("grid", "pressure", "temperature", "options"),
+    [
+        (Grid((4300, 4400), "cm-1", 2), 1.0, 900.0, {}),
+        (Grid((4349.99, 4350.01), "cm-1", 3000), 1e-3, 900.0, {}),
+        (Grid((4345, 4355), "cm-1", 400), 1e-14, 900.0, {}),
+        (Grid((4345, 4355), "cm-1", 400), 1e5, 900.0, {}),
+        (Grid((4345, 4355), "cm-1", 400), 0.5, 10.0, {}),
+        (Grid((4345, 4355), "cm-1", 400), 0.5, 900.0, {"cutoff": 1e300}),
+        (Grid((4345, 4355), "cm-1", 400), 0.5, 900.0, {"cutoff": 0.01}),
+    ],
+    ids=["two points", "a tiny step", "a vacuum", "a crush", "the coldest", "no cut-off", "a tiny cut-off"],
+)
+def test_a_table_at_an_extreme(service, tmp_path, grid, pressure, temperature, options):
+    dataset = ExomolList.random(200, 4290, 4410)
+    dataset.lower_energy /= 200
+    folder = dataset.write(tmp_path)
+    span = temperature, 1.1 * temperature
+    table = service.table(folder, grid, pressures=pressure, temperature_range=span, **options)
+    expected = voigt_sum(
+        service.lines(folder, grid, **options), grid.wavenumber, 1.03 * temperature, pressure
+    )
+    assert relative_error(table.cross_section(1.03 * temperature, pressure), expected, floor=1e-3) < 1e-3

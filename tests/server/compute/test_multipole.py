@@ -8,7 +8,7 @@ import pytest
 from emberline_core.opacity.base import CROSS_SECTION_UNIT
 from emberline_server.compute import condense
 from emberline_server.compute.multipole import multipole_sum
-from emberline_server.compute.voigt_lines import VoigtLines, at_temperature, direct_sum
+from emberline_server.compute.voigt_lines import at_temperature, direct_sum
 from emberline_server.conversion.stream import MergedStream, Part, common_columns, to_rows
 from emberline_server.store.line_store import LineStore
 from support.slow_physics import C2, relative_error, simulated_lines, voigt_sum
@@ -89,11 +89,9 @@ def test_a_condensed_list_serves_any_temperature_and_pressure(tmp_path, monkeypa
     for temperature in (80, 333, 1024, 1777, 5000):
         found, expected = (
             direct_sum(each, 25, points, PRESSURES[1:])
-            for each in (VoigtLines.join(band.at(temperature)), at_temperature(lines, temperature))
+            for each in (band.at(temperature), at_temperature(lines, temperature))
         )
-        np.testing.assert_allclose(
-            found.sum(axis=1), expected.sum(axis=1), rtol=2e-4 if "shift" in options else 3e-5
-        )
+        np.testing.assert_allclose(found.sum(axis=1), expected.sum(axis=1), rtol=3e-5)
         worst = max(relative_error(*pair, floor=1e-3) for pair in zip(found, expected, strict=True))
         assert worst < (5e-3 if "shift" in options else 1e-3)
 
@@ -101,4 +99,4 @@ def test_a_condensed_list_serves_any_temperature_and_pressure(tmp_path, monkeypa
 def test_the_condensed_size_does_not_follow_the_number_of_lines(tmp_path):
     (few, small), (many, large) = (condensed(crowded(count), tmp_path) for count in (5000, 100_000))
     assert large < 1.3 * small
-    assert len(VoigtLines.join(many.at(1000)).strength) < 1.3 * len(VoigtLines.join(few.at(1000)).strength)
+    assert len(many.at(1000).strength) < 1.3 * len(few.at(1000).strength)
