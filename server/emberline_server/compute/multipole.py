@@ -82,6 +82,8 @@ def _sum(lines: VoigtLines, cutoff: float, wavenumber: Floats, pressures: Floats
     interval = ((lines.wavenumber - lines.wavenumber[0]) * (1 / _NEIGHBOURHOOD)).astype(np.intp)
     importance = np.sqrt(size / np.bincount(interval, size)[interval])
     deviation = math.sqrt(size @ lines.doppler**2 / size.sum() * wavenumber[0] * wavenumber[-1])
+    if cutoff < 0.75 * _CUTOFF_CELLS * deviation:  # leaves would be far shorter than a line is wide
+        return direct_sum(lines, cutoff, wavenumber, pressures)
     is_odd = lines.natural_width > 0.25 * min(deviation, cutoff / _CUTOFF_CELLS / 2)
     if lines.natural_width.max() > _NATURAL * deviation:  # a tree has natural wings only to half a per cent
         wings = size * lines.natural_width * ~is_odd

@@ -79,12 +79,20 @@ def complex_profile(z: Complexes, deviation: Floats | float) -> Complexes:
 
 
 def direct_sum(lines: VoigtLines, cutoff: float, wavenumber: Floats, pressures: Floats) -> Floats:
-    """(pressure, wavenumber) cross-sections in CROSS_SECTION_UNIT."""
+    """(pressure, wavenumber) cross-sections in CROSS_SECTION_UNIT. Lines and points ascend."""
     total = np.zeros((len(pressures), len(wavenumber)))
-    step = max(_VALUES_AT_ONCE // total.size, 1)
-    for start in range(0, len(lines.wavenumber), step):
-        centre, strength, doppler, width, natural = (each[start : start + step, None, None] for each in lines)
-        distance = wavenumber - centre
-        profile = complex_profile(distance + 1j * (natural + width * pressures[:, None]), doppler * centre)
-        total += np.sum((strength * profile).real, axis=0, where=np.abs(distance) <= cutoff)
+    first, stop = (
+        wavenumber.searchsorted(lines.wavenumber - cutoff),
+        wavenumber.searchsorted(lines.wavenumber + cutoff, "right"),
+    )
+    step = max(_VALUES_AT_ONCE // (len(pressures) * int(np.max(stop - first, initial=64))), 1)
+    for start in range(0, len(first), step):
+        which = slice(start, start + step)
+        centre, strength, doppler, width, natural = (each[which, None, None] for each in lines)
+        points = np.arange(first[start], stop[which][-1])
+        z = wavenumber[points] - centre + 1j * (natural + width * pressures[:, None])
+        reached = (points >= first[which, None, None]) & (points < stop[which, None, None])
+        total[:, points] += np.sum(
+            (strength * complex_profile(z, doppler * centre)).real, axis=0, where=reached
+        )
     return total

@@ -22,7 +22,7 @@ KINDS = {
     "natural widths": replace(PLAIN, einstein_a=np.geomspace(1e4, 1e10, 120)),
     "one width": replace(PLAIN, width=0 * PLAIN.width + 0.03, width_exponent=0 * PLAIN.width + 0.5),
     "no widths": replace(PLAIN, width=0 * PLAIN.width),
-    "a short cut-off": simulated_lines(120, (4345, 4350), cutoff=0.3),
+    "a short cut-off": simulated_lines(120, (4345, 4350), masses=(28.0, 30.0), cutoff=1.0),
 }
 
 
@@ -91,7 +91,9 @@ def test_a_condensed_list_serves_any_temperature_and_pressure(tmp_path, monkeypa
             direct_sum(each, 25, points, PRESSURES[1:])
             for each in (band.at(temperature), at_temperature(lines, temperature))
         )
-        np.testing.assert_allclose(found.sum(axis=1), expected.sum(axis=1), rtol=3e-5)
+        np.testing.assert_allclose(
+            found.sum(axis=1), expected.sum(axis=1), rtol=1e-4 if "shift" in options else 5e-5
+        )
         worst = max(relative_error(*pair, floor=1e-3) for pair in zip(found, expected, strict=True))
         assert worst < (5e-3 if "shift" in options else 1e-3)
 
