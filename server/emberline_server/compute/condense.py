@@ -9,7 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -201,7 +201,7 @@ def _crowd(lines: Lines, weak: NDArray[np.intp], log_weight: Floats, position: F
     natural = (lines.einstein_a[weak] / (4 * math.pi * SPEED_OF_LIGHT)).astype(np.float32)
     # Most lists have only a few dozen different widths. Equal ones are told by a sum that no others share.
     columns, has_shifts = [*lines.width, *lines.width_exponent, lines.shift], lines.shift.any()
-    kind = sum(math.sqrt(n + math.pi) * each for n, each in enumerate(columns))[weak]
+    kind = reduce(np.add, (math.sqrt(n + math.pi) * each for n, each in enumerate(columns)))[weak]
 
     def distinct_widths(which: slice) -> tuple[Any, NDArray[np.intp]]:
         """(width, rung), and which of them each line has."""
