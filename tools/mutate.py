@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 OPACITY, CLIENT = "shared/emberline_core/opacity", "client/emberline"
 LINES = "tests/shared/test_line_opacities.py"
 ATMOSPHERE, TRANSFER = "tests/client/atmosphere/test_atmosphere.py", "tests/client/transfer/test_emission.py"
+QUADRATURE = "tests/client/transfer/test_quadrature.py"
 RESPONSE, NOISE = (f"tests/client/observation/test_{name}.py" for name in ("response", "noise"))
 
 # (file, the tests that must fail) -> fault -> (the right text, the wrong one)
@@ -57,6 +58,19 @@ FAULTS = {
         "nothing from below": ("axis=0) + through * source[-1]", "axis=0)"),
         "a gradient that hides no deeper layer": ("(rise * base + deeper)", "(rise * base)"),
     },
+    (f"{CLIENT}/atmosphere/levels.py", QUADRATURE): {
+        "levels blind to a kink": ("return own * jnp.exp(change *", "return own * jnp.exp(0 * change *")
+    },
+    (f"{CLIENT}/transfer/nodes.py", QUADRATURE): {
+        "nodes that miss the cloud": ("(depth + top - middle)", "(depth - middle)")
+    },
+    (f"{CLIENT}/transfer/quadrature.py", QUADRATURE): {
+        "diffuse light of second order": (
+            "(5 + r - first) * a0, (1 + r + first)",
+            "(5 - first) * a0, (1 + first)",
+        )
+    },
+    (f"{CLIENT}/transfer/transit.py", QUADRATURE): {"rays under constant gravity": ("radii**3", "radii")},
     (f"{CLIENT}/observation/rotation.py", RESPONSE): {
         "the sign of u2": ("root * (1 - 2 * q2)", "root * (2 * q2 - 1)")
     },

@@ -8,14 +8,17 @@ import numpy as np
 from jaxtyping import Array
 
 from emberline.atmosphere.atmosphere import Atmosphere
-from emberline.atmosphere.clouds import Haze
+from emberline.atmosphere.clouds import Cloud, Haze
 from emberline.atmosphere.continua import Rayleigh
 from emberline.atmosphere.layers import Layers
+from emberline.atmosphere.levels import Levels
 from emberline.atmosphere.temperature.power_law import PowerLaw
 from emberline.observation.instrument import Instrument
 from emberline.observation.noise import GpNoise, JitterNoise
 from emberline.observation.rotation import Rotation
 from emberline.transfer.emission import NStream, Transfer, TwoStream
+from emberline.transfer.patchy import Known
+from emberline.transfer.quadrature import Quadrature
 from emberline.transfer.scattering import Scattering
 from emberline.transfer.transit import Transit
 from emberline_core import spline
@@ -95,6 +98,15 @@ def kernels() -> dict[str, Kernel]:
 
         return kernel
 
+    def on_levels(method: Callable[[Atmosphere], Array], *, is_cloudy: bool) -> Kernel:
+        def kernel(x: Array) -> Array:
+            levels = Levels((1e-3, 10))
+            gas = Known(_GRID, x * like(x, np.outer(levels.thickness, 1.01 - spectrum)))
+            clouds = [Cloud(x, 2 * x, 3.0, albedo=0.5, asymmetry=0.3)] * is_cloudy
+            return method(Atmosphere(levels, PowerLaw(1300 * x, 0.1), 3e3, [gas, *clouds]))
+
+        return kernel
+
     instrument = Instrument(_GRID, _PIXELS, 70_000)
     return {
         "LPF": opacity(Lpf(_lines(), _GRID)),
@@ -104,6 +116,8 @@ def kernels() -> dict[str, Kernel]:
         "n-stream": transfer(NStream(), len(depth) + 1),
         "scattering": hazy(Scattering()),
         "transit": hazy(Transit(1.2, 1.0)),
+        "quadrature": on_levels(Quadrature(), is_cloudy=True),
+        "transit on levels": on_levels(Transit(1.2, 1.0), is_cloudy=False),
         "rotation": lambda x: Rotation(_GRID, 15 * x, x / 2, x / 3)(like(x, spectrum))[100:-100],
         "instrument": lambda x: instrument(like(x, spectrum * slope), 20 * x),
         "jitter noise": lambda x: JitterNoise(0.05 * x, 0.02 * x).log_likelihood(

@@ -26,6 +26,8 @@ KERNELS = [
     "n-stream",
     "scattering",
     "transit",
+    "quadrature",
+    "transit on levels",
     "rotation",
     "instrument",
     "jitter noise",

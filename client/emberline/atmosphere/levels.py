@@ -69,12 +69,18 @@ class Levels(Layers):
 
 def interpolation(position: Any, count: int, stencil: int = STENCIL) -> Any:
     """(..., count): the weights that take values at 0, 1, 2... to these positions, by local polynomials."""
-    xp, points = position.__array_namespace__(), np.arange(stencil)
-    first = xp.clip(xp.floor(position) - (stencil // 2 - 1), 0, count - stencil)[..., None]
-    gaps, is_own = (position[..., None] - first - points)[..., None, :], np.eye(stencil, dtype=bool)
-    factors = xp.where(is_own, 1, gaps / np.where(is_own, 1, points[:, None] - points))
-    weights = math.prod(factors[..., k] for k in points)
-    return xp.sum(weights[..., None] * ((first + points)[..., None] == np.arange(count)), axis=-2)
+    xp = position.__array_namespace__()
+    first = xp.clip(xp.floor(position) - (stencil // 2 - 1), 0, count - stencil)
+    offset = position - first - (stencil - 1) / 2
+    powers = xp.stack([offset**power for power in range(stencil)], axis=-1)
+    return xp.sum(powers[..., None] * xp.asarray(_cardinals(count, stencil))[first.astype(int)], axis=-2)
+
+
+@cache
+def _cardinals(count: int, stencil: int) -> Floats:
+    """(first point, power, point): the coefficients of Lagrange's polynomials about a stencil's middle."""
+    own = np.linalg.inv(np.vander(np.arange(stencil) - (stencil - 1) / 2, increasing=True))
+    return np.array([own @ np.eye(stencil, count, first) for first in range(count - stencil + 1)])
 
 
 def gauss_points(count: int, each: int) -> tuple[Floats, Floats]:

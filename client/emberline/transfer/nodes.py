@@ -6,7 +6,7 @@ glide as a cloud moves.
 """
 
 import math
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import jax
@@ -24,8 +24,9 @@ from emberline_core.precision import FULL
 Field = Float[Array, "node wavenumber"]
 
 _STEP = 0.3  # in ln P, at the default density of levels
-_TOP, _BOTTOM = 0.05, 0.3  # about the share of that step that is left at each end
+_TOP, _BOTTOM = 0.03, 0.3  # about the share of that step that is left at each end
 _GROWTH = 1.5  # the gas's depth grows as P in line cores, and as P^2 in wings and collisions
+_SCATTERING = 1.5  # times a cloud's nodes if it scatters, since diffuse light is only of fourth order
 _GAUSS = 3
 
 
@@ -48,18 +49,22 @@ class Nodes:
         self.smooth: list[Constituent] = [
             each for each in atmosphere.constituents if not isinstance(each, Sharp)
         ]
-        self._ends = math.log(_TOP / (1 + _BOTTOM - math.exp(-levels.span))), 0.0
-        self._ends = self._ends[0], math.log((math.exp(levels.span) - 1 + _TOP) / _BOTTOM)
-        wanted = (self._ends[1] - self._ends[0]) / _STEP + sum(each.extra_nodes for each in self.sharp)
+        self._ends = (
+            math.log(_TOP / (1 + _BOTTOM - math.exp(-levels.span))),
+            math.log((math.exp(levels.span) - 1 + _TOP) / _BOTTOM),
+        )
+        self._extra = [each.extra_nodes * (_SCATTERING if each.scattering() else 1) for each in self.sharp]
+        wanted = (self._ends[1] - self._ends[0]) / _STEP + sum(self._extra)
         self.count = count = max(math.ceil(wanted * levels.per_dex / PER_DEX) + 1, 12)
         self.weights = _trapezoid(count)
 
-        inner, self._shares = gauss_points(count, _GAUSS)
+        inner = gauss_points(count, _GAUSS)[0]
         numbers = np.r_[np.arange(count), inner.ravel(), projection(count)[0]]
         depth, step = self._place(numbers / (count - 1))
         step, cut = step / (count - 1), count + inner.size
         self.depth, self.step, self._fine = depth[:count], step[:count], depth[cut:]
-        self._inner = depth[count:cut].reshape(inner.shape), step[count:cut].reshape(inner.shape)
+        position = depth[:cut] * ((levels.count - 1) / levels.span)
+        self._position, self._basis = position, interpolation(position, levels.count) * step[:cut, None]
 
     def _unstretch(self, even: Any) -> tuple[Any, Any]:
         """Depth, and its slope, against ln(P - P_top + a little) - ln(P_bottom - P + a little)."""
@@ -76,27 +81,31 @@ class Nodes:
             depth, slope = self._unstretch(first + share * (last - first))
             return depth, slope * (last - first)
         top = math.log(self._levels.pressure_range[0])
-        foci = [(each.extra_nodes / math.pi, *each.focus()) for each in self.sharp]
+        foci = [(extra / math.pi, *each.focus()) for extra, each in zip(self._extra, self.sharp, strict=True)]
 
         def tally(even: Any) -> tuple[Any, Any]:
             """The nodes above, but for a constant; and its slope."""
             (depth, slope), total, rate = self._unstretch(even), even / _STEP, 1 / _STEP
             for extra, middle, width in foci:
                 distance = (depth + top - middle) / width
-                total, rate = (
-                    total + extra * jnp.arctan(distance),
-                    rate + extra / width * slope / (1 + distance**2),
-                )
+                total += extra * jnp.arctan(distance)
+                rate += extra / width * slope / (1 + distance**2)
             return total, rate
 
         table = np.linspace(first, last, 8 * self.count)
         totals = tally(table)[0]
         wanted = totals[0] + share * (totals[-1] - totals[0])
-        even = jax.lax.stop_gradient(jnp.interp(wanted, totals, table))
-        for is_last in (False, True):  # Newton's method; the last step alone has the right derivative
+
+        def newton(_: Any, even: Array) -> Array:
             total, rate = tally(even)
-            even = even + (wanted - total) / jax.lax.stop_gradient(rate)
-            even = even if is_last else jax.lax.stop_gradient(even)
+            return even + (wanted - total) / rate
+
+        even = jax.lax.custom_root(
+            lambda even: tally(even)[0] - wanted,
+            jnp.zeros_like(wanted),
+            lambda *_: jax.lax.fori_loop(0, 2, newton, jnp.interp(wanted, totals, table)),
+            lambda linear, change: change / linear(jnp.ones_like(change)),
+        )
         depth, slope = self._unstretch(even)
         return depth, slope * (totals[-1] - totals[0]) / tally(even)[1]
 
@@ -108,59 +117,66 @@ class Nodes:
         change = jnp.dot(projection(self.count)[1], jnp.log(kelvin / kelvin[0]), precision=FULL)
         return (kelvin[0] * jnp.exp(change)).astype(self._atmosphere.dtype)
 
-    def _between(self, depth: Any, growth: float) -> Any:
-        """(..., level) weights, which are exact for P^growth times a polynomial."""
-        levels, xp = self._levels, depth.__array_namespace__()
-        own = np.linspace(0, levels.span, levels.count)
-        weights = interpolation(depth / own[1], levels.count)
-        return weights * xp.exp(growth * xp.clip(depth[..., None] - own, -10, 10)) if growth else weights
+    def _matrices(self, basis: Any) -> tuple[Any, Any]:
+        count, shares, xp = self.count, gauss_points(2, _GAUSS)[1], basis.__array_namespace__()
+        pieces = xp.sum(basis[count:].reshape(count - 1, _GAUSS, -1) * shares[:, None], axis=1)
+        above = np.tri(count, count - 1, -1)
+        return basis[:count], above @ pieces if xp is np else jnp.dot(above, pieces, precision=FULL)
 
-    def slopes(self, growth: float = 0.0) -> Any:
-        """(node, level): from a quantity per unit of ln P at the levels, to that per step at the nodes."""
-        return self._between(self.depth, growth) * self.step[:, None]
-
-    def integrals(self, growth: float = 0.0) -> Any:
-        """(node, level): from the same to its integral from the top."""
-        (depth, step), xp = self._inner, self.depth.__array_namespace__()
-        pieces = xp.sum(self._between(depth, growth) * (step * self._shares)[..., None], axis=1)
-        above = np.tri(self.count, self.count - 1, -1)
-        return above @ pieces if xp is np else jnp.dot(above, pieces, precision=FULL)
+    @property
+    def plain(self) -> tuple[Any, Any]:
+        """(node, level): from a quantity per unit of ln P to that per step, and to its integral so far."""
+        return self._matrices(self._basis)
 
     def integral_to(self, pressure: float) -> Floats:
-        """A row of `integrals`, for any pressure."""
-        positions, shares = gauss_points(self.count, _GAUSS)
-        step = math.log(pressure / self._levels.pressure_range[0]) / (self.count - 1)
-        return step * np.einsum("igl,g->l", self._between(positions * step, 0), shares)
+        """(level,): from the same to its integral down to this pressure."""
+        levels, (positions, shares) = self._levels, gauss_points(self.count, _GAUSS)
+        step = math.log(pressure / levels.pressure_range[0]) / (self.count - 1)
+        basis = interpolation(positions * step * (levels.count - 1) / levels.span, levels.count)
+        return step * np.einsum("igl,g->l", basis, shares)
 
-    @property
-    def to_density(self) -> Any:
-        """(node, level): from the levels' optical depths to the density."""
-        return self.slopes(_GROWTH) * (self._levels.pressure / self._levels.thickness)
+    @cached_property
+    def of_gas(self) -> tuple[Any, Any]:
+        """(node, level): from the levels' optical depths to the density, and to the depth above.
 
-    @property
-    def to_above(self) -> Any:
-        """(node, level): from the levels' optical depths to all that lies above a node."""
-        return self.integrals(_GROWTH) * (self._levels.pressure / self._levels.thickness)
+        They are exact for P^_GROWTH times a polynomial in ln P.
+        """
+        levels, xp = self._levels, self._basis.__array_namespace__()
+        rate, points = _GROWTH * levels.span / (levels.count - 1), np.arange(levels.count)
+        middle = (levels.count - 1) / 2
+        by_level = np.exp(rate * (middle - points)) * levels.pressure / levels.thickness
+        return self._matrices(self._basis * xp.exp(rate * (self._position - middle))[:, None] * by_level)
 
     def profile(self, cloud: Sharp) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
         """A cloud's density and the depth above, at 1 um. What lies above the range is put just inside it."""
+        top = math.log(self._levels.pressure_range[0])
 
         def above(depth: Array) -> Array:
-            whole = cloud.above(depth + math.log(self._levels.pressure_range[0]))
-            return whole - cloud.above(jnp.log(self._levels.pressure_range[0])) * jnp.square(
-                _TOP / (jnp.exp(depth) - 1 + _TOP)
-            )
+            fading = (_TOP / (jnp.exp(depth) - 1 + _TOP)) ** 2
+            return cloud.above(top + depth) - cloud.above(jnp.asarray(top)) * fading
 
         depth, density = jax.jvp(above, (jnp.asarray(self.depth),), (jnp.asarray(self.step),))
         return density, depth
 
+    def parts(self, gas: Array) -> list[tuple[tuple[Any, Any], Array]]:
+        """For the gas and each cloud: the factors of its density and of the depth above, and its rows."""
+        clouds = [(self.profile(each), each.colour(self._atmosphere)) for each in self.sharp]
+        return [(self.of_gas, gas), *clouds]
 
-def spread(matrix: Any, levels: Array, clouds: list[tuple[Array, Array]], floor=True) -> Field:
-    """matrix @ levels, plus each cloud's profile times its colour. Ringing is cut off at 0."""
-    total = jnp.dot(jnp.asarray(matrix, levels.dtype), levels, precision=FULL)
-    for profile, colour in clouds:
-        total += profile.astype(levels.dtype)[:, None] * colour
-    return jnp.where(total < 0, 0, total) if floor else total
+
+def spread(parts: list[tuple[Any, Array]], like: Array) -> Field:
+    """The sum of (node, k) @ (k, wavenumber) products, as one. A cloud's is its profile and its colour."""
+    matrices = [jnp.asarray(matrix, like.dtype).reshape(len(matrix), -1) for matrix, _ in parts]
+    rows = [
+        jnp.broadcast_to(own, (matrix.shape[1], like.shape[1]))
+        for matrix, (_, own) in zip(matrices, parts, strict=True)
+    ]
+    return jnp.dot(jnp.hstack(matrices), jnp.vstack(rows).astype(like.dtype), precision=FULL)
+
+
+def positive(values: Array) -> Array:
+    """Cuts off a polynomial's ringing. Unlike `maximum`, it has the whole slope at 0."""
+    return jnp.where(values < 0, 0, values)
 
 
 @cache

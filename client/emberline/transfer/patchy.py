@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from emberline.arguments import check_kind, checked
-from emberline.atmosphere.atmosphere import Atmosphere
+from emberline.atmosphere.atmosphere import Atmosphere, Constituent
 from emberline.atmosphere.clouds import Particles
+from emberline.atmosphere.levels import Levels
 from emberline.parameters.priors import uniform
 from emberline.parameters.quantity import FRACTION, declare
 
@@ -21,6 +23,24 @@ COVER = declare(
 def cleared(atmosphere: Atmosphere) -> Atmosphere:
     gases = [each for each in atmosphere.constituents if not isinstance(each, Particles)]
     return replace(atmosphere, constituents=gases)
+
+
+class Known(Constituent):
+    """An absorber whose optical depth has been computed already."""
+
+    grid: Any = eqx.field(static=True)
+    depth: Float[Array, "layer wavenumber"]
+
+    def optical_depth(self, atmosphere: Atmosphere) -> Float[Array, "layer wavenumber"]:
+        return self.depth
+
+
+def _with_gas_known(atmosphere: Atmosphere) -> Atmosphere:
+    """So that a gradient goes back through the tables once, and not once for each column."""
+    parts = atmosphere.constituents
+    rest = [each for each in parts if isinstance(each, Particles) or each.scattering()]
+    gas = atmosphere.optical_depth([each for each in parts if not any(each is other for other in rest)])
+    return replace(atmosphere, constituents=[Known(atmosphere.grid, gas), *rest])
 
 
 class Patchy(eqx.Module):
@@ -38,5 +58,7 @@ class Patchy(eqx.Module):
         check_kind("transfer", self.transfer, Callable, "one such as `Scattering()`")
 
     def __call__(self, atmosphere: Atmosphere) -> Float[Array, " wavenumber"]:
+        if isinstance(atmosphere.layers, Levels):
+            atmosphere = _with_gas_known(atmosphere)
         cloudy, clear = self.transfer(atmosphere), self.transfer(cleared(atmosphere))
         return clear + checked("cloud cover", self.cover, 0, 1).astype(clear.dtype) * (cloudy - clear)

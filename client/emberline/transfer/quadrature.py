@@ -5,7 +5,7 @@ the black body below. Dividing by the sum of the weights makes it exact for an i
 between the least and the greatest source however poorly the nodes resolve the column.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from emberline.atmosphere.atmosphere import Atmosphere, Constituent
 from emberline.atmosphere.layers import Layers
 from emberline.transfer.emission import Flux, Source
-from emberline.transfer.nodes import Field, Nodes, spread
+from emberline.transfer.nodes import Field, Nodes, positive, spread
 from emberline.transfer.radiation import planck_flux
 from emberline.transfer.scattering import Optics, Scattering
 from emberline_core.elementary import polynomial
@@ -54,9 +54,8 @@ class Quadrature(eqx.Module):
         if any(each.scattering() for each in atmosphere.constituents):
             return _scattered(nodes, atmosphere, source)
         gas = atmosphere.optical_depth(nodes.smooth)
-        clouds = [(*nodes.profile(each), each.colour(atmosphere)) for each in nodes.sharp]
-        density = spread(nodes.to_density, gas, [(own, colour) for own, _, colour in clouds])
-        above = spread(nodes.to_above, gas, [(own, colour) for _, own, colour in clouds])
+        parts = nodes.parts(gas)
+        density, above = (positive(spread([(to[k], own) for to, own in parts], gas)) for k in range(2))
         weight = density * _escape(above)
         return _mean(nodes, weight * source, weight, above[-1], source)
 
@@ -110,30 +109,27 @@ def _scattered(nodes: Nodes, atmosphere: Atmosphere, source: Field) -> Flux:
         return Optics.of(depth, *(jnp.asarray(each, source.dtype) for each in part.scattering() or (0, 0)))
 
     gas = atmosphere.optical_depth([each for each in nodes.smooth if not each.scattering()])
-    hazes = [optics(each, each.optical_depth(atmosphere)) for each in nodes.smooth if each.scattering()]
+    smooth = Optics(gas, jnp.zeros_like(gas), jnp.zeros_like(gas))
+    hazes = [each for each in nodes.smooth if each.scattering()]
+    for each in hazes:
+        smooth = Optics(*map(jnp.add, smooth, optics(each, each.optical_depth(atmosphere))))
     clouds = [(nodes.profile(each), optics(each, each.colour(atmosphere))) for each in nodes.sharp]
-    to_density, to_above = nodes.to_density, nodes.to_above
+    everything = [(nodes.of_gas, smooth), *clouds]
+    scatterers = everything if hazes else clouds
 
-    def at_nodes(which: int, part: Any, with_gas: bool) -> Array:
-        """The density (0) or the depth above (1) of one part of the optics."""
-        smooth = [part(each) for each in hazes] + [gas] * with_gas
-        levels = jnp.broadcast_to(sum(smooth), gas.shape) if smooth else gas[:0]
-        matrix = (to_density, to_above)[which][:, : len(levels)]
-        return spread(matrix, levels, [(profile[which], part(each)) for profile, each in clouds], floor=False)
+    def density(parts: list, share: Callable[[Optics], Array]) -> Field:
+        return spread([(to[0], share(own)) for to, own in parts], gas)
 
-    absorbing = _positive(at_nodes(0, lambda each: each.absorbing, True))
-    scattering = _positive(at_nodes(0, lambda each: each.scattering, False))
-    forward = jnp.clip(at_nodes(0, lambda each: each.forward, False), -scattering, scattering)
-    above = _positive(at_nodes(1, lambda each: each.absorbing + each.scattering, True))
-    across = 3 * _positive(jnp.diff(above - at_nodes(1, lambda each: each.forward, False), axis=0))
+    absorbing = positive(density(everything, lambda own: own.absorbing))
+    scattering = positive(density(scatterers, lambda own: own.scattering))
+    forward = density(scatterers, lambda own: own.forward)
+    forward = jnp.where(forward > scattering, scattering, forward)
+    above = positive(spread([(to[1], own.absorbing + own.scattering) for to, own in everything], gas))
+    across = positive(spread([(to[1][1:] - to[1][:-1], own.transport) for to, own in everything], gas))
     mean, flow = _diffuse(absorbing, absorbing + scattering - forward, across, source)
     escape = _escape(above)
     emitted = (absorbing * source + scattering * mean) * escape + 3 * forward * flow * _transmission(above)
     return _mean(nodes, emitted, (absorbing + scattering) * escape, above[-1], source)
-
-
-def _positive(values: Array) -> Array:
-    return jnp.where(values < 0, 0, values)
 
 
 def _diffuse(absorbing: Field, transport: Field, across: Array, source: Field) -> tuple[Field, Field]:
@@ -161,7 +157,9 @@ def _diffuse(absorbing: Field, transport: Field, across: Array, source: Field) -
 
     share, nothing = absorbing / 12, jnp.zeros_like(source[0])
     steps = share[:-1], share[1:], source[:-1], source[1:], tilt, across, *ends
-    (slope, offset), (slopes, offsets, *links) = lax.scan(down, (nothing + 0.5, nothing), steps)
+    (slope, offset), (slopes, offsets, *links) = lax.scan(
+        jax.checkpoint(down, prevent_cse=False), (nothing + 0.5, nothing), steps
+    )
     ground = (source[-1] - 2 * offset) / (1 + 2 * slope)
     _, upper = lax.scan(lambda j, link: (link[0] * j + link[1],) * 2, ground, tuple(links), reverse=True)
     mean = jnp.vstack([upper, ground])

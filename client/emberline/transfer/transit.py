@@ -14,7 +14,7 @@ from emberline.atmosphere.layers import Layers
 from emberline.atmosphere.levels import STENCIL, Levels, gauss_points, interpolation
 from emberline.parameters.priors import uniform
 from emberline.parameters.quantity import POSITIVE, declare
-from emberline.transfer.nodes import Nodes, spread
+from emberline.transfer.nodes import Nodes, positive, spread
 from emberline_core.constants import ATOMIC_MASS, BOLTZMANN, JUPITER_RADIUS, SOLAR_RADIUS
 from emberline_core.elementary import complement
 from emberline_core.errors import EmberlineError
@@ -64,22 +64,20 @@ class Transit(eqx.Module):
     def _rays(self, atmosphere: Atmosphere) -> tuple[Array, Array, Array]:
         """For a ray that grazes each node: its height, the area of its ring, and its optical depth."""
         nodes, scale = Nodes(atmosphere), self._scale_heights(atmosphere)
-        climbed = nodes.integral_to(self.reference_pressure) - nodes.integrals()
+        slopes, integrals = nodes.plain
+        climbed = nodes.integral_to(self.reference_pressure) - integrals
         heights = _heights(jnp.dot(climbed, scale, precision=FULL))
         radii, least = 1 + heights, jnp.min(scale) * nodes.step / 2  # in case the polynomials ring
-        fall = jnp.maximum(jnp.dot(nodes.slopes(), scale, precision=FULL), least) * radii**2
+        fall = jnp.maximum(jnp.dot(slopes, scale, precision=FULL), least) * radii**2
 
         # The path is 2 r dr / sqrt(r^2 - b^2). The rule holds the singular part, and this is the smooth rest.
         apart = np.arange(nodes.count)[:, None] - np.arange(nodes.count)
         rise = jnp.where(apart == 0, fall, (heights - heights[:, None]) / np.where(apart == 0, 1, apart))
         rise = jnp.maximum(rise, jnp.min(least * radii**2))
         slant = _grazing_rule(nodes.count) * 2 * radii**3 / jnp.sqrt(rise * (radii + radii[:, None]))
-        clouds = [
-            (jnp.dot(slant, nodes.profile(each)[0], precision=FULL), each.colour(atmosphere))
-            for each in nodes.sharp
-        ]
-        matrix = jnp.dot(slant, nodes.to_density, precision=FULL)
-        depth = spread(matrix, atmosphere.optical_depth(nodes.smooth), clouds)
+        gas = atmosphere.optical_depth(nodes.smooth)
+        parts = [(jnp.dot(slant, to[0], precision=FULL), own) for to, own in nodes.parts(gas)]
+        depth = positive(spread(parts, gas))
         return heights, 2 * nodes.weights * radii * fall, depth
 
     def _scale_heights(self, atmosphere: Atmosphere) -> Float[Array, " layer"]:
