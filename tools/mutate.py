@@ -46,9 +46,6 @@ FAULTS = {
         "gravity as 1 / radius": ("radius, 0) ** 2", "radius, 0)"),
         "C/O by mass": ("(each.mmr) / each.opacity.mass", "(each.mmr)"),
     },
-    (f"{CLIENT}/atmosphere/layers.py", ATMOSPHERE): {
-        "trimming that loses the gas above": ("self._all_boundaries()[0])", "self.boundaries[0])")
-    },
     (f"{CLIENT}/transfer/radiation.py", TRANSFER): {
         "a Planck flux without pi": ("2 * math.pi * PLANCK", "2 * PLANCK"),
         "Wien's slope for Planck's": ("flux * (1 + flux * per_flux)", "flux"),

@@ -1,6 +1,5 @@
 """The pressure layers of an atmosphere."""
 
-import copy
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -25,7 +24,6 @@ class Layers(eqx.Module):
     pressure_range: tuple[float, float] = eqx.field(static=True)
     count: int = eqx.field(static=True)
     layer_pressure: Literal["middle", "bottom"] = eqx.field(static=True)
-    kept: tuple[int, int] = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -40,24 +38,14 @@ class Layers(eqx.Module):
             raise EmberlineError(f"The layer count is {count}. Give a whole number, at least {fewest}.")
         self.pressure_range = check_range(pressure_range, "pressure range")
         self.count, self.layer_pressure = int(count), layer_pressure
-        self.kept = 0, self.count
-
-    def trimmed(self, first: int, stop: int) -> "Layers":
-        """Only layers `first` to `stop - 1`. The first of them also holds all the gas above it."""
-        layers = copy.copy(self)
-        object.__setattr__(layers, "kept", (int(first), int(stop)))
-        return layers
-
-    def _all_boundaries(self) -> Floats:
-        if self.layer_pressure == "middle":
-            return np.geomspace(*self.pressure_range, self.count + 1)
-        below = np.geomspace(*self.pressure_range, self.count)
-        return np.r_[below[0] ** 2 / below[1], below]
 
     @property
     def boundaries(self) -> Floats:
         """The pressures between and around the layers, bar."""
-        return self._all_boundaries()[self.kept[0] : self.kept[1] + 1]
+        if self.layer_pressure == "middle":
+            return np.geomspace(*self.pressure_range, self.count + 1)
+        below = np.geomspace(*self.pressure_range, self.count)
+        return np.r_[below[0] ** 2 / below[1], below]
 
     @property
     def pressure(self) -> Floats:
@@ -68,7 +56,7 @@ class Layers(eqx.Module):
     @property
     def thickness(self) -> Floats:
         """The weight of each layer's gas, as a pressure difference in bar."""
-        return np.diff(self.boundaries[1:], prepend=self._all_boundaries()[0])
+        return np.diff(self.boundaries)
 
     def sample(self, profile: Callable[[Any], Any], leeway: float = 1.0) -> Any:
         """Each layer's value of a function of pressure. `leeway` is for `Levels`."""

@@ -50,7 +50,9 @@ class Levels(Layers):
         """The pressure of each level, bar."""
         return np.geomspace(*self.pressure_range, self.count)
 
-    def _all_boundaries(self) -> Floats:
+    @property
+    def boundaries(self) -> Floats:
+        """The ends of the range, and the pressures halfway between the levels, bar."""
         levels = self.pressure
         return np.r_[levels[0], np.sqrt(levels[:-1] * levels[1:]), levels[-1]]
 

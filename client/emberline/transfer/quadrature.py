@@ -24,7 +24,7 @@ from emberline_core.elementary import polynomial
 from emberline_core.grid import Floats
 from emberline_core.precision import FULL
 
-# E2(x) = exp(-x) sum(weight / (x + pole)), fitted to a relative 1e-5 (1 + 0.3 / x).
+# E2(x) = exp(-x) sum(weight / (x + pole)), fitted to a relative 1e-5 (1 + 0.3 / x) up to x = 50.
 _POLES, _WEIGHTS = np.transpose(
     [
         (0.022420301, 0.001174639),

@@ -153,10 +153,3 @@ def test_c_to_o_counts_molecules_and_not_their_mass():
 
     atmosphere = el.Atmosphere(LAYERS, el.PowerLaw(1000, 0), 1e5, [gas("CO", 28.0), gas("H2O", 18.0)])
     assert atmosphere.c_to_o == pytest.approx(1 / 2)
-
-
-def test_the_first_layer_kept_holds_all_the_gas_above_it():
-    whole = el.Layers((1e-4, 10), 10)
-    np.testing.assert_allclose(
-        whole.trimmed(3, 8).thickness, [whole.thickness[:4].sum(), *whole.thickness[4:8]]
-    )
