@@ -26,6 +26,7 @@ STAR_RADIUS = declare("star_radius", "Rsun", "star's radius", r"R_\star", POSITI
 # Where a layer's ray passes, as a share of its height. Here the errors of uniform shells cancel to leading
 # order: 1 minus it is a root of Hurwitz's zeta(-1/2, q).
 _TANGENT = 0.3431
+_OPAQUE = 50.0  # powers of far greater depths would overflow in a float32 gradient
 
 
 class Transit(eqx.Module):
@@ -52,6 +53,7 @@ class Transit(eqx.Module):
         else:
             heights, depth = self.heights(atmosphere), self.chord_depth(atmosphere)
             areas = _ring_areas(heights)
+        depth = jnp.minimum(depth, _OPAQUE)
         blocked = jnp.dot(areas.astype(depth.dtype), complement(depth, jnp.exp(-depth)), precision=FULL)
         ratio = (
             JUPITER_RADIUS
