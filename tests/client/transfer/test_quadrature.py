@@ -111,7 +111,8 @@ def test_the_escape_function_and_its_slope():
     x = np.geomspace(1e-3, 50, 300)
     value, slope = jax.jit(lambda x: jax.jvp(_escape, (x,), (jnp.ones_like(x),)))(x)
     assert np.all(np.abs(value / (2 * expn(2, x)) - 1) < 1e-5 * (1 + 0.3 / x))
-    np.testing.assert_allclose(x * slope, -2 * x * expn(1, x), atol=1e-4)
+    ahead, behind = jax.jit(_escape)(np.outer([1 + 1e-6, 1 - 1e-6], x))
+    np.testing.assert_allclose(slope, (ahead - behind) / (2e-6 * x), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
