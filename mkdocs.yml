@@ -15,7 +15,7 @@ nav:
   - Deployment: [server.md, http-api.md, store.md]
   - Reference: [config.md, parameters.md, spectra.md, noise.md, line-lists.md, builtin-data.md, conventions.md, api.md]
   - Evidence: [validation.md, performance.md, untested.md]
-  - Development: [architecture.md, contributing.md]
+  - Development: [architecture.md, opacity.md, transfer.md, contributing.md]
 hooks: [tools/parameter_page.py]
 plugins:
   - search

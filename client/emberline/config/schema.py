@@ -110,6 +110,7 @@ class Observation(Record):
 class AtmosphereSection(Record):
     pressure_bar: PressureRange = (1e-5, 1e2)
     layers: int = Field(150, ge=2, le=5000)
+    levels_per_dex: Annotated[float | None, ADDED] = Field(None, ge=2, le=50)
     layer_pressure: Literal["middle", "bottom"] = "middle"
     transfer: Literal["n-stream", "two-stream", "scattering", "transit"] = "n-stream"
     angles: int = Field(4, ge=1, le=16)
@@ -145,6 +146,11 @@ class AtmosphereSection(Record):
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
+        is_layered = self.transfer == "two-stream" or {"layers", "layer_pressure"} & self.model_fields_set
+        if self.levels_per_dex and is_layered:
+            raise ValueError(
+                "levels_per_dex has no use with layers, or with the two-stream transfer. Remove it."
+            )
         if self.background_vmr and "background_mmr" in self.model_fields_set:
             raise ValueError("give background_mmr or background_vmr, and not both.")
         if self.background_vmr and self.mean_molecular_weight != "composition":

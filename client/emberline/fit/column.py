@@ -170,7 +170,7 @@ class Column:
         self, values: Values, opacities: Any, layers: Layers, share: Mapping[str, Any] | None = None
     ) -> Atmosphere:
         """With `Opacities` at these layers. `share` multiplies the opacity of the absorbers that it names."""
-        mmr, background, weight = self.composition(values, layers.pressure)
+        mmr, background, weight = self.composition(values, layers)
         mmr = {name: each * (share or {}).get(name, 1.0) for name, each in mmr.items()}
         return Atmosphere(
             layers,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from emberline.atmosphere.composition import BACKGROUND_MASS, MMR, MMR_AT_KNOT, RATIO
+from emberline.atmosphere.layers import Layers
 from emberline.atmosphere.mixture import dissociated, filled, moles
 from emberline.atmosphere.spline import Spline
 from emberline.config.schema import Config
@@ -44,7 +45,7 @@ class Composition:
         given = self._section.model_fields_set
         return "mean_molecular_weight" not in given and ("background_mmr" in given or bool(self.hydrogen))
 
-    def __call__(self, values: Values, pressure: Any) -> Gas:
+    def __call__(self, values: Values, pressure: Layers | float) -> Gas:
         section, mmr = self._section, {name: self._mmr(name, values, pressure) for name in self._absorbers}
         weight: Any = section.mean_molecular_weight
         if self.weight_follows:  # the background keeps its fractions, unless the absorbers leave less room
@@ -67,7 +68,8 @@ class Composition:
                 self._mmr(main, values, pressure) * self.species[name].mass / self.species[main].mass / own[0]
             )
         if section.knots_bar:
-            return Spline(section.knots_bar, jnp.array(own), cubic=False)(pressure)
+            profile = Spline(section.knots_bar, jnp.array(own), cubic=False)
+            return pressure.sample(profile) if isinstance(pressure, Layers) else profile(pressure)
         return own[0]
 
     def _extra(self, mmr: Mapping[str, Any]) -> dict[str, Any]:

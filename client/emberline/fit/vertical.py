@@ -35,7 +35,7 @@ class Vertical:
         elif {"layers", "layer_pressure"} & section.model_fields_set:
             self.layers = Layers(section.pressure_bar, refinement * section.layers, section.layer_pressure)
         else:
-            per_dex = KINKED_PER_DEX if _has_kinks(config) else PER_DEX
+            per_dex = section.levels_per_dex or (KINKED_PER_DEX if _has_kinks(config) else PER_DEX)
             self.layers = Levels(section.pressure_bar, refinement * per_dex)
 
     def emission(self) -> Quadrature | Transfer:

@@ -65,7 +65,7 @@ def accuracy_findings(accuracy: Accuracy) -> list[str]:
         f"The model is too coarse for these data: a slower, finer one changes the log-likelihood by "
         f"{accuracy.spread:.2f} from draw to draw, and {MAX_SPREAD} is the limit. Use more grid points "
         "(grid.points, or a smaller grid.velocity_step), a smaller atmosphere.table_tolerance, "
-        "or atmosphere.layers, 25 or more to a dex of pressure."
+        "or more atmosphere.levels_per_dex (or layers, if you set those)."
     ]
 
 

@@ -1,5 +1,6 @@
 """Simulated spectra, made from the built-in data, and the configs that retrieve them."""
 
+from hashlib import sha256
 from importlib.resources import files
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from emberline.service.connection import Service
 from emberline_core.errors import EmberlineError
 
 _SEED = 0
+_EARLIER_CONFIGS = "eb5e0c917dbc42df", "05fe3e9b7af3cfde", "5d817fb7d6af520b"  # how their SHA-256 begins
 
 
 class Demo(NamedTuple):
@@ -59,7 +61,8 @@ def _config(case: str) -> bytes:
 def check_demo_output(out: Path, *, overwrite: bool) -> None:
     """The demo may replace an earlier demo, which running it again restores, and nothing else unasked."""
     config = out / "config.toml"
-    is_demo = config.is_file() and config.read_bytes() in map(_config, DEMOS)
+    held = config.read_bytes() if config.is_file() else b""
+    is_demo = held in map(_config, DEMOS) or sha256(held).hexdigest().startswith(_EARLIER_CONFIGS)
     check_output(out, overwrite=overwrite or is_demo)
     if config.exists() and not (overwrite or is_demo):
         raise EmberlineError(
