@@ -175,8 +175,8 @@ class _Tree:
             profiles = self._widths.to_nodes.T @ profiles
             return np.stack([profiles.real, -profiles.imag], axis=2, dtype=np.float32)
         distinct, index = np.unique(np.abs(distance), return_inverse=True)
-        profiles = complex_profile(distinct[:, None, None] + 1j * damping, self._deviation).real.copy()
-        return (self._widths.to_nodes.T @ profiles).astype(np.float32)[index, :, None]
+        real = complex_profile(distinct[:, None, None] + 1j * damping, self._deviation).real.copy()
+        return (self._widths.to_nodes.T @ real).astype(np.float32)[index, :, None]
 
     def _kernels(self, level: int) -> Iterator[tuple[Cells, NDArray[np.float32]]]:
         """For even and for odd cells: the offsets of the cells that act on them here, and their matrices."""
