@@ -36,7 +36,8 @@ class Lattice(NamedTuple):
 
     def windows(self, extent: Floats, reads: tuple[float, float], stride: float = 1) -> list[Grid]:
         """Of every `stride`-th point, for pixels with these (pixel, 2) ends that read so many km/s bluer."""
-        step = self.step * stride
+        # A pixel is placed by its own wavenumber, so its window holds that however large rv is.
+        step, reads = self.step * stride, (min(reads[0], 0), max(reads[1], 0))
         ends = (
             np.log(extent[np.argsort(extent[:, 0])]) + np.divide(reads, SPEED_OF_LIGHT_KM_S) - self.origin
         ) / step

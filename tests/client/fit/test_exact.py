@@ -54,3 +54,12 @@ def test_a_share_of_the_spectrum_is_spread_over_it_and_keeps_its_windows_apart(r
     (cut,) = view.cuts(share=0.25)
     assert len(cut.pixels) == pytest.approx(30, abs=8)
     assert np.ptp(cut.pixels) > 90
+
+
+def test_pixels_that_read_far_from_themselves_are_placed_in_their_own_windows(small):
+    overrides = ["parameters.rv=150", "data.exclude=[2.2935,2.2948]", "atmosphere.opacity=lpf"]
+    (strip,) = build(small, *overrides).first
+    grid, wavenumber = strip.cut.grid, strip.cut.view.wavenumber
+    for speed in (0, 150):
+        point = np.round(grid.position(wavenumber) + speed / grid.velocity_step).astype(int)
+        np.testing.assert_allclose(grid.wavenumber[point], wavenumber * np.exp(speed / 299792.458), rtol=1e-6)
