@@ -86,6 +86,8 @@ def test_init_keeps_the_atmosphere_inside_the_tables(tmp_path):
 @pytest.mark.filterwarnings("ignore::emberline_core.errors.EmberlineWarning")
 def test_a_table_and_a_list_in_one_whole_fit(tmp_path, table):
     config = binned_config(tmp_path, H2O=table, CO="builtin:CO")
+    amounts = {"mmr_H2O": 1e-5, "mmr_CO": 1e-3}  # more of the table's continuum would hide the lines
+    config["parameters"] |= amounts
     truth = np.asarray(el.Fit(config).spectrum({}))
     path = tmp_path / "bins.csv"
     centres = np.loadtxt(path, delimiter=",", skiprows=1)[:, 0]
@@ -96,10 +98,10 @@ def test_a_table_and_a_list_in_one_whole_fit(tmp_path, table):
         header="wavelength,flux,error",
         comments="",
     )
-    config["parameters"] |= {name: {"log_uniform": [1e-5, 1e-2]} for name in ("mmr_H2O", "mmr_CO")}
+    config["parameters"] |= {name: {"log_uniform": [1e-6, 1e-2]} for name in amounts}
     summary = el.retrieve(config, tmp_path / "run").summary
     assert summary["complete"], summary["warnings"]
     assert summary["self_check"]["spread"] < 0.5
     assert summary["species"]["H2O"]["line_pairs"] == []
-    for name in ("mmr_H2O", "mmr_CO"):
-        assert summary["parameters"][name]["median"] == pytest.approx(1e-3, rel=0.1)
+    for name, amount in amounts.items():
+        assert summary["parameters"][name]["median"] == pytest.approx(amount, rel=0.1)
