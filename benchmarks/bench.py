@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from inputs import Inputs
@@ -108,6 +109,10 @@ class Bench:
         }
         return shutil.copytree(store, self.empty(name), **options)
 
+    def use_empty_store(self, name: str) -> None:
+        """In this process, until the row ends."""
+        self.cleanup.enter_context(patch.dict(os.environ, EMBERLINE_HOME=str(self.empty(name))))
+
     def real_data(self) -> Path:
         folder = Path(os.environ.get("EMBERLINE_TEST_DATA", HERE.parents[1] / "shared")).resolve()
         if not (folder / "luhman16a").is_dir():
@@ -121,7 +126,8 @@ class Bench:
     def fit(self, store: Path, *arguments, **variables) -> dict:
         """The figures of a command that writes a fit's results. Those stay beside its store."""
         out = self.empty(f"{store.name}-results")
-        figures = self.command(store, *arguments, "--out", out, **variables)
+        quick = ["--quick"] * (self.small and arguments[0] == "retrieve")
+        figures = self.command(store, *arguments, *quick, "--out", out, **variables)
         summary = json.loads((out / "summary.json").read_text())
         if not summary.get("complete", True) or not (out / "report.html").exists():
             raise RuntimeError(f"The fit in {out} did not finish: {summary['warnings']}")

@@ -88,12 +88,14 @@ def correlated(bench):
 @row(
     "{ratio:.2f} times: "
     + _FIT
-    + "; spreads of {spread:.2f} from the exact model, and {self_check[spread]:.2f} in the self-check"
+    + "; spreads of {spread:.2f} from the exact model, and {checked:.2f} in the self-check"
 )
 def wide(bench):
     config, store = bench.inputs.wide(), bench.empty("wide")
     figures = {"tables": bench.command(store, "prepare", config)} | bench.fit(store, "retrieve", config)
-    figures["spread"] = (figures["coarse"] or {}).get("spread", np.nan)
+    figures["spread"], figures["checked"] = (
+        (figures[key] or {}).get("spread", np.nan) for key in ("coarse", "self_check")
+    )
     return figures | {"ratio": figures["seconds"] / bench.figures("band")["seconds"]}
 
 
@@ -137,7 +139,7 @@ def _beside_release(bench, name, *arguments):
 )
 def case1(bench):
     config = bench.real_data() / "luhman16a/case1.toml"
-    brief = ["--quick", "--set", "atmosphere.layers=20"] * bench.small
+    brief = ["--set", "atmosphere.layers=20"] * bench.small
     figures = _beside_release(bench, "case1", "retrieve", config, *brief)
     new, old = (
         np.array([each["posterior"][name] for name in figures["release"]["posterior"]]).T
@@ -161,7 +163,7 @@ def four_detectors(bench):
     sources += [word for pair in ("H2-H2", "H2-He") for word in ("--cia", data / f"cia/{pair}_4000-4700.cia")]
     sources += ["--resolving-power", 1e5, *["--range", 2293, 2295] * bench.small]
     bench.command(store, "init", data / "spectra/luhman16a_four_detectors.dat", "--out", config, *sources)
-    return in_yardsticks(bench, bench.fit(store, "retrieve", config, *["--quick"] * bench.small))
+    return in_yardsticks(bench, bench.fit(store, "retrieve", config))
 
 
 @row("{ratio:.2f} of {release[seconds]:.0f} s: " + _FIT)
@@ -185,6 +187,7 @@ def converged(bench):
     }
     slow = {f"atmosphere.{key}": value for key, value in slow.items()} | {"grid.velocity_step": 0.15}
     errors = {}
+    bench.use_empty_store("converged")
     for name, values in {
         "clear": {},
         "deck": {"deck_pressure": 0.7},

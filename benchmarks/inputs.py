@@ -134,7 +134,6 @@ class Inputs:
             "absorbers": {name: {"source": source} for name, source in absorbers.items()},
             "parameters": {name: {"uniform": PRIORS[name]} for name in names}
             | {"jitter": {"exponential": 10}},
-            "sampler": {"ess": 20, "warmup": 30, "max_draws": 50, "chains": 2} if self.small else {},
         }
 
     def _observe(self, folder, tables, wavelength, overrides):

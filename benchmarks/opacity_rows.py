@@ -8,7 +8,7 @@ import time
 import jax
 import numpy as np
 from bench import SkippedError, row, take_turns
-from inputs import KNOTS, PRIORS, fixing, lattice
+from inputs import KNOTS, PRIORS, TRUTH, fixing, lattice
 
 import emberline as el
 from support.fits import flags
@@ -65,7 +65,8 @@ def further_line(bench):
 def long_list(bench):
     config, store = bench.inputs.long_fit(), bench.empty("long-list")
     bench.cleanup.callback(shutil.rmtree, store)  # several GB
-    return bench.fit(store, "retrieve", config)
+    unseen = [f"parameters.{name}={TRUTH[name]}" for name in ("T_1", "T_2", "T_3", "T_7", "q1", "q2")]
+    return bench.fit(store, "retrieve", config, *flags(unseen))
 
 
 @row("{yardsticks:.0f} yardsticks: {seconds:.0f} s and {peak:.2f} GB")
@@ -97,6 +98,7 @@ def peer_tables(bench):
 def tolerance(bench):
     config = bench.inputs.few_pixels("narrow", {"H2O": bench.inputs.water("narrow")}, 4356.5, 4357.5)
     still = fixing({"rv": 0, "vsini": 0, "q1": 0, "q2": 0, "jitter": 0})  # rotation would average errors away
+    bench.use_empty_store("tolerance")
     table = el.Fit(config, still)
     direct = el.Fit(config, still | {"atmosphere.opacity": "lpf", "atmosphere.precision": "double"})
     random, errors = np.random.default_rng(0), []
@@ -161,7 +163,7 @@ def workers(bench):
         raise SkippedError("there is one core")
     wide, grid = (
         {"pressures": PRESSURES, "temperature_range": (300, 3000)},
-        lattice(4300, 4310 if bench.small else 4700),
+        lattice(4300, 4310 if bench.small else 4700, 2.0**-18),
     )
     seconds, hashes = [], set()
     for count in (1, 2):
@@ -172,7 +174,7 @@ def workers(bench):
                     os.sched_setaffinity(thread.id, {core})
             service = el.connect(server.url, home=bench.empty("workers-client"))
             service.table(
-                source, lattice(4100, 4102 if bench.small else 4120), **wide
+                source, lattice(4100, 4102 if bench.small else 4130, 2.0**-18), **wide
             )  # reads the list, and compiles
             started = time.perf_counter()
             server.finish(service._tiles_request(source, grid, **wide).model_dump(mode="json"))

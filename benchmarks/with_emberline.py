@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg  # noqa: F401
+from emberline.fit.stage import Stage
 from numpyro.distributions.transforms import biject_to
 from side import serve
 from threadpoolctl import threadpool_limits
@@ -40,8 +41,6 @@ def case1(folder):
 
 
 def coarse(config, overrides, point):
-    from emberline.fit.stage import Stage
-
     fit = el.Fit(config, overrides)
     sampled = Stage(fit._retrieval)
     return _gradient(fit, sampled.model, point), lambda: sampled.bytes_read
