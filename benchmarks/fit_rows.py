@@ -34,7 +34,7 @@ def _exojax_layers(bench):
         detector, found = bench.inputs.detector(), {}
         converged = bench.peer("exojax", "converging", detector, "ibased_linsap", 2000)
         for solver in ("ibased", "ibased_linsap"):
-            layers = 100
+            layers = 40
             while (
                 error := np.abs(
                     converged.also("converging", detector, solver, layers).numbers / converged.numbers - 1
