@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg  # noqa: F401
-from emberline.fit.stage import Stage
 from numpyro.distributions.transforms import biject_to
 from side import serve
 from threadpoolctl import threadpool_limits
 
 import emberline as el
 from emberline.cli.startup import configure_jax
+from emberline.fit.stage import Stage
 from emberline.inference.target import Target
 
 
