@@ -80,7 +80,7 @@ class Transit(eqx.Module):
         gas = atmosphere.optical_depth(nodes.smooth)
         parts = [(jnp.dot(slant, to[0], precision=FULL), own) for to, own in nodes.parts(gas)]
         depth = positive(spread(parts, gas))
-        return heights, 2 * nodes.weights * radii * fall, depth
+        return heights, 2 * radii * fall * nodes.weights, depth
 
     def _scale_heights(self, atmosphere: Atmosphere) -> Float[Array, " layer"]:
         """At the gravity of `radius`, in units of it."""
