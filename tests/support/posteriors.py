@@ -56,11 +56,13 @@ class Lines:
         self._data = clean / clean.mean() + error * random.standard_normal(len(clean))
 
     def _spectrum(self, values, step, xp=jnp):
-        depth = 10 ** (values["gas"] - values["gravity"] + 4.5) @ self._lines[:, ::step] + 0.1
-        levels = xp.log(depth)[:, None] - np.linspace(-2.3, 2.5, len(values["T"]))
-        shares = xp.exp(-((levels * len(values["T"]) / 7) ** 2) / 2) + 1e-3
-        temperature = shares @ values["T"] / shares.sum(axis=1)
-        flux = xp.exp(3 - 4000 / temperature) * (1 + 0.02 * (values["gravity"] - 4.5) * xp.tanh(depth))
+        heat, gravity, points = values["T"], values["gravity"] - 4.5, np.arange(0, len(self._lines[0]), step)
+        lines = 10 ** (values["gas"] - gravity) @ self._lines[:, ::step]
+        excitation = xp.exp(2 * np.sin(points / 53) * (1250 / heat[(len(heat) - 1) // 2] - 1))
+        depth = lines * excitation + 0.1 + 0.03 * xp.sqrt(lines * 10**gravity)
+        places = (xp.log(depth)[:, None] + 3) / 7 * (len(heat) - 1) - np.arange(len(heat))
+        shares = xp.exp(-1.5 * places**2) + 1e-6
+        flux = xp.exp(3 - 4000 * shares.sum(axis=1) / (shares @ heat))
         flux = flux.reshape(-1, 32 // step).mean(axis=1)
         shares = xp.exp(-((np.arange(-3, 4) - values["rv"]) ** 2) / 2)
         return sum(share * xp.roll(flux, shift) for shift, share in enumerate(shares, -3)) / shares.sum()

@@ -4,7 +4,7 @@ Their gradients say as much as their positions. For a Gaussian, the two together
 barely more draws than there are parameters.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,7 +68,7 @@ def _fit_shear(
     centre, width = np.where(target.is_bounded, 0, mean), np.where(target.is_bounded, 2, 8 * spread)
     squashed = np.tanh((positions - centre) / width)
     frame = frame._replace(
-        order=np.lexsort([-spread / prior_spread, ~frame.is_stretched]).astype(np.int32),
+        order=_loosest_first(positions / prior_spread, frame.is_stretched),
         squash=np.stack([centre, width, squashed.mean(axis=0), squashed.std(axis=0) + 1e-12]),
     )
     picks = np.unique(np.linspace(0, len(positions) - 1, LANDMARKS).astype(int))
@@ -93,6 +93,18 @@ def _fit_shear(
             on_features = on_features + cubic * frame.relevance[index]
         gradients += own[:, None] * (frame.slopes[0, index] + on_features * per_position)
     return frame, gradients
+
+
+def _loosest_first(positions: Floats, is_first: Any) -> Any:
+    """An order in which each parameter is the one that those before it leave most free."""
+    covariance, left, order = np.atleast_2d(np.cov(positions.T)), np.ones(len(is_first), bool), []
+    while left.any():
+        choice = np.flatnonzero(left & is_first if (left & is_first).any() else left)
+        index = choice[np.diag(covariance)[choice].argmax()]
+        covariance -= np.outer(covariance[index], covariance[index]) / max(covariance[index, index], 1e-300)
+        order.append(index)
+        left[index] = False
+    return np.array(order, np.int32)
 
 
 class _Valley(NamedTuple):

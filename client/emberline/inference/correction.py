@@ -11,8 +11,8 @@ from emberline.inference.anchor import Anchor
 from emberline.inference.frame import Frame
 from emberline.inference.marginal import first_frame
 from emberline.inference.modes import LEAST_SHARE
-from emberline.inference.newton import gauss_newton
-from emberline.inference.peak import Map, Peak, measure
+from emberline.inference.newton import gauss_newton, gauss_newton_peak
+from emberline.inference.peak import Map, Peak
 from emberline.inference.staged import Look, StagedTarget
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
@@ -105,7 +105,7 @@ class Correction:
         energy, position = gauss_newton(self.target, peak.position, prior_spread)
         if peak.distance(position) < 3:
             return Peak(position, peak.scale, energy)
-        return measure(self.target, energy, position, prior_spread, self._side_by_side)
+        return gauss_newton_peak(self.target, energy, position, prior_spread)
 
     def _allowed(self, positions: Floats, peak: Peak) -> Floats:
         """Each position, drawn in towards the peak until its energy is finite."""

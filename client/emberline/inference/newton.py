@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
-from emberline.inference.peak import WIDEST
+from emberline.inference.peak import WIDEST, Peak
 from emberline.inference.staged import StagedTarget
 from emberline_core.grid import Floats
 
 _MOST_STEPS = 400
 _STALE = 20  # steps, after which the Hessian is measured again
 _LONGEST = 3.0  # step, in the prior's standard deviations
+_STIFF = 30.0  # times the curvature along a step, for a direction to count as a wall
 _ENOUGH = 0.003  # in energy
 
 
@@ -44,6 +45,12 @@ def gauss_newton(
             age = _STALE
             continue
         new_energy, new_gradient = target(position + spread * step)
+        if hoped > 0.3 and energy - 0.1 * hoped < new_energy < np.inf:
+            # A straight step leaves a curved valley. Go back down its wall before judging it.
+            stiffer = hessian + _STIFF * (step @ hessian @ step) / (step @ step) * np.eye(target.size)
+            back = _within(float(np.linalg.norm(step)) / 2, stiffer, new_gradient * spread)
+            if (state := target(position + spread * (step + back)))[0] < new_energy:
+                step, (new_energy, new_gradient) = step + back, state
         gain, change = energy - new_energy, new_gradient * spread - slope
         if max(hoped, abs(gain)) < 0.3:
             gain = -(slope + change / 2) @ step  # the energy's own rounding may be larger
@@ -59,6 +66,15 @@ def gauss_newton(
             position, energy, gradient = position + spread * step, new_energy, new_gradient
         age += 1
     return energy, position
+
+
+def gauss_newton_peak(target: StagedTarget, energy: float, position: Floats, spread: Floats) -> Peak:
+    """As `measure`. On a curved ridge this is the curvature of the ridge's floor, wherever a descent ended."""
+    hessian, scale = target.curvature(position, spread, is_precise=True), np.diag(spread)
+    for block in target.blocks:
+        values, vectors = np.linalg.eigh(hessian[np.ix_(block, block)])
+        scale[np.ix_(block, block)] = spread[block, None] * vectors / np.sqrt(np.maximum(values, WIDEST**-2))
+    return Peak(position, scale, energy)
 
 
 def _within(radius: float, hessian: Floats, slope: Floats) -> Floats:

@@ -70,13 +70,11 @@ def descend(
 def measure(target: Target, energy: float, position: Floats, spread: Floats, side_by_side: Map) -> Peak:
     """The peak at the end of a descent. `spread` is the prior's."""
     scale = np.diag(spread) / 100
-    for block in target.blocks:
-        near, own = target.around(position, int(block.argmax())), np.ix_(block, block)
-        for _ in range(2):  # the second pass takes steps that suit each direction
-            hessian = _hessian(near, position, scale[:, block], side_by_side)
-            to_prior_units = np.linalg.solve(scale[own], np.diag(spread[block]))
-            values, vectors = np.linalg.eigh(to_prior_units.T @ hessian @ to_prior_units)
-            scale[own] = spread[block, None] * vectors / np.sqrt(np.maximum(np.abs(values), WIDEST**-2))
+    for _ in range(2):  # the second pass takes steps that suit each direction
+        hessian = _hessian(target, position, scale, side_by_side)
+        to_prior_units = np.linalg.solve(scale, np.diag(spread))
+        values, vectors = np.linalg.eigh(to_prior_units.T @ hessian @ to_prior_units)
+        scale = spread[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), WIDEST**-2))
     return Peak(position, scale, energy)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from emberline.inference.modes import LEAST_SHARE
-from emberline.inference.newton import gauss_newton
+from emberline.inference.newton import gauss_newton, gauss_newton_peak
 from emberline.inference.peak import WIDEST, Map, Peak, descend, measure
 from emberline.inference.scan import scan
 from emberline.inference.staged import StagedTarget
@@ -82,7 +82,10 @@ class Search:
             if any(energy > each.energy - 0.5 for each in same):
                 continue
             peaks = [each for each in peaks if not any(each is other for other in same)]
-            peak = measure(self._target, energy, position, self.spread, self._side_by_side)
+            if isinstance(self._target, StagedTarget):
+                peak = gauss_newton_peak(self._target, energy, position, self.spread)
+            else:
+                peak = measure(self._target, energy, position, self.spread, self._side_by_side)
             highest = min([peak, *peaks], key=lambda each: each.energy)
             if highest is not peak and np.linalg.norm(self._target(position)[1] @ peak.scale) > 2:
                 peak = peak._replace(scale=highest.scale)  # stopped by a wall, where curvature says nothing

@@ -176,12 +176,17 @@ class StagedTarget(Target):
 
         return energy
 
-    def curvature(self, position: Floats, spread: Floats) -> Floats:
-        """The Gauss-Newton Hessian, which leaves out the pixels' second derivatives."""
+    def curvature(self, position: Floats, spread: Floats, is_precise: bool = False) -> Floats:
+        """The Gauss-Newton Hessian, which leaves out the pixels' second derivatives, in units of `spread`."""
         steps, model = _STEP * np.diag(spread), np.flatnonzero(~self._is_noise)
         pixels = self.look(position).anchored
         size = np.abs(pixels) + 1e-3 * np.abs(pixels).mean()
-        changes = np.array([self.look(position + steps[index]).anchored - pixels for index in model])
+
+        def change(step: Floats) -> Floats:
+            ahead = self.look(position + step).anchored
+            return (ahead - self.look(position - step).anchored) / 2 if is_precise else ahead - pixels
+
+        changes = np.array([change(steps[index]) for index in model])
         changes = np.nan_to_num(changes.reshape(len(model), len(pixels)) / size, posinf=0, neginf=0)
         # The score is probed along orthogonal patterns, so that its errors cannot fill in a degeneracy.
         patterns, mixing = np.linalg.qr(changes.T)
