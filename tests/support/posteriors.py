@@ -30,6 +30,19 @@ def two_modes(narrow=-5.0, wide=5.0, share=0.2, prior=None):
     return model
 
 
+def as_format_1(path):
+    """Rewrite a checkpoint with the one peak, no rival and the plain frame of release 0.1."""
+    with np.load(path) as file:
+        old = dict(file)
+    kept = ["settings", "optimiser_gradients", "step_size", "acceptance", "warmup"]
+    kept += ["frame_order", "frame_squash", *(name for name in old if name.startswith("history_"))]
+    arrays = {name: old[name] for name in kept}
+    arrays |= {f"peak_{name}": old[f"peaks_{name}"][0] for name in ("position", "scale")}
+    arrays |= {f"frame_{name}": 0 * old[f"frame_{name}"] for name in ("relevance", "weights")}
+    arrays |= {"frame_scale": arrays["peak_scale"], "frame_anchors": old["frame_landmarks"]}
+    np.savez(path, **arrays, peak_prior_spread=old["prior_spread"], peak_has_rival=False, format_version=1)
+
+
 class Lines:
     """A simulated spectrum as a staged problem. Its coarse model takes every `step`-th of 32 points a pixel.
 

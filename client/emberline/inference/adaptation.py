@@ -65,7 +65,7 @@ def _fit_shear(
     """
     mean, spread = positions.mean(axis=0), positions.std(axis=0)
     # The model is smooth in a bounded parameter itself, which tanh(z/2) recovers from NumPyro's z.
-    centre, width = np.where(target.is_bounded, 0, mean), np.where(target.is_bounded, 2, 8 * spread)
+    centre, width = np.where(target.is_bounded, 0, mean), np.where(target.is_bounded, 2, 40 * spread)
     squashed = np.tanh((positions - centre) / width)
     frame = frame._replace(
         order=_loosest_first(positions / prior_spread, frame.is_stretched),

@@ -1,10 +1,9 @@
 """What a coarse model lacks of the exact one, as a linear function of a few features."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from emberline_core.grid import Floats
 from emberline_core.precision import FULL
@@ -51,6 +50,6 @@ class Anchor(NamedTuple):
         standard = xp.clip((features - self.centre) * self.gain, -100 * _REACH, 100 * _REACH)
         return standard / (1 + (standard / _REACH) ** 4) ** 0.25
 
-    def __call__(self, pixels: Array, features: Array) -> Array:
-        ratio = self.offset + jnp.dot(self._standard(features, jnp), self.slopes, precision=FULL)
-        return pixels + pixels * ratio
+    def __call__(self, pixels: Any, features: Any, xp: Any = np) -> Any:
+        dot = np.dot if xp is np else partial(xp.dot, precision=FULL)
+        return pixels + pixels * (self.offset + dot(self._standard(features, xp), self.slopes))

@@ -4,7 +4,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from emberline.inference.adaptation import fit_frame
@@ -77,7 +76,7 @@ class Chains:
         run = self.run
         run.optimiser_gradients = self._target.evaluations
         if correction := self._correction:
-            run.anchor, run.step = jax.device_get(correction.target.anchor), correction.target.problem.step
+            run.anchor, run.step = correction.target.anchor, correction.target.problem.step
             run.spread, run.exact_spectra = correction.spread, correction.spectra
         if self._checkpoint:
             run.save(self._checkpoint)
@@ -102,7 +101,9 @@ class Chains:
                 for each in (recent.position, recent.gradient)
             )
             run.frame, width = fit_frame(run.frame, *states, run.prior_spread, self._target)
-            run.width = max(width, 1.0) if width < _WIDEST else 0.0
+            # NUTS is dear in a poor frame, so it is left until no better one is to come.
+            is_last = run.length + ROUND >= run.warmup
+            run.width = 0.0 if is_last and width > _WIDEST else float(np.clip(width, 1, _WIDEST))
         elif new.n_steps.mean() > _LONG_TRAJECTORY and run.warmup < _LONGEST_WARMUP * self._settings.warmup:
             run.warmup += 3 * ROUND  # the frame is still poor, and more draws improve it
 

@@ -69,7 +69,7 @@ def gauss_newton(
 
 
 def gauss_newton_peak(target: StagedTarget, energy: float, position: Floats, spread: Floats) -> Peak:
-    """As `measure`. On a curved ridge this is the curvature of the ridge's floor, wherever a descent ended."""
+    """As `measure`. On a curved ridge this is the curvature of its floor, wherever a descent ended."""
     hessian, scale = target.curvature(position, spread, is_precise=True), np.diag(spread)
     for block in target.blocks:
         values, vectors = np.linalg.eigh(hessian[np.ix_(block, block)])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax.tree_util import Partial
@@ -95,7 +96,11 @@ class StagedTarget(Target):
 
         def anchored(values: Values, anchor: Anchor | None) -> Array:
             pixels = problem.pixels(values)
-            return pixels if anchor is None else anchor(pixels, problem.features(values)).astype(pixels.dtype)
+            return (
+                pixels
+                if anchor is None
+                else anchor(pixels, problem.features(values), jnp).astype(pixels.dtype)
+            )
 
         def energy(vector: Array, pixels: Callable[[Values], Any]) -> Array:
             def model() -> None:
@@ -130,8 +135,9 @@ class StagedTarget(Target):
         self.anchor_to(anchor)
 
     def anchor_to(self, anchor: Anchor | None) -> None:
-        self.anchor = jax.device_put(cast(anchor, self.dtype))
-        self.potential = Partial(self._whole.func, *self._whole.args, self.anchor)
+        on_device = jax.device_put(cast(anchor, self.dtype))
+        self.anchor = jax.device_get(on_device)
+        self.potential = Partial(self._whole.func, *self._whole.args, on_device)
 
     def compile_the_rest(self) -> None:
         super().compile_the_rest()
@@ -142,10 +148,10 @@ class StagedTarget(Target):
         self.count()
         # With the noise parameters held, no anchor can come to depend on them.
         vector = np.where(self._is_noise, 0, position).astype(self.dtype)
-        values, pixels, features = call(self._first, vector)
-        anchored = pixels if self.anchor is None else _anchored(self.anchor, pixels, features)
+        values, *arrays = jax.device_get(call(self._first, vector))
+        pixels, features = (np.asarray(each, np.float64) for each in arrays)
         return Look(
-            jax.device_get(values), *(np.asarray(each, np.float64) for each in (pixels, features, anchored))
+            values, pixels, features, pixels if self.anchor is None else self.anchor(pixels, features)
         )
 
     def given(self, pixels: Floats, position: Floats) -> tuple[float, Floats, Floats]:
@@ -205,9 +211,6 @@ class StagedTarget(Target):
         hessian = _positive(held)
         hessian[np.ix_(model, model)] += mixing.T @ _positive(weights) @ mixing / _STEP**2
         return hessian
-
-
-_anchored = jax.jit(Anchor.__call__)
 
 
 def _positive(matrix: Floats) -> Floats:

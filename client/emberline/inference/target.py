@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import Partial
 from jaxtyping import Array
 from numpyro import handlers
@@ -20,6 +21,7 @@ from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
 
 _PRIOR_STREAM = 2**31  # each draw's stream is its number
+_MOST_NUMBERS = 10**7  # in one array, while drawing from the prior
 _CHUNK = 25  # vectors that are turned into parameters at once
 
 Energy = Callable[[Floats], tuple[float, Floats]]
@@ -134,14 +136,20 @@ class Target:
         return draw
 
     def prior_draws(self, seed: int, count: int) -> Floats:
-        """(count, size) vectors, less any that rounding put on a bound. XLA drops the forward model."""
+        """(count, size) vectors, less any that rounding put on a bound.
 
-        @jax.jit
-        def draw(seed: Array) -> Array:
-            keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), _PRIOR_STREAM), count)
-            return jax.lax.map(lambda key: ravel_pytree(self._prior_draw(key))[0], keys)
-
-        draws = np.array(draw(np.uint32(seed)), np.float64)
+        The forward model is pruned away. What is left runs step by step, since sites share their few
+        operations, and compiling a generator for each would take as long as the model does.
+        """
+        keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), _PRIOR_STREAM), count)
+        traced = jax.make_jaxpr(lambda key: jax.tree.leaves(self._prior_draw(key)))(keys[0])
+        pruned, _ = dce_jaxpr(traced.jaxpr, [True] * len(self._sites), instantiate=True)
+        draw = jax.vmap(partial(jax.core.eval_jaxpr, pruned, traced.consts))
+        largest = max(math.prod(each.aval.shape) for step in pruned.eqns for each in step.outvars)  # type: ignore[attr-defined]
+        at_once = max(_MOST_NUMBERS // largest, 1)
+        batches = [draw(keys[start : start + at_once]) for start in range(0, count, at_once)]
+        sites = [np.concatenate(each).reshape(count, -1) for each in zip(*batches, strict=True)]
+        draws = np.hstack(sites, dtype=np.float64)
         return draws[np.isfinite(draws).all(axis=1)] if np.isfinite(draws).all(axis=1).any() else draws
 
     def elements(self, vector: Floats) -> Floats:

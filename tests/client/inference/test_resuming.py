@@ -7,7 +7,7 @@ import pytest
 
 import emberline as el
 from emberline.inference.run import Run
-from support.posteriors import correlated, two_modes
+from support.posteriors import as_format_1, correlated, two_modes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fit has NOT converged")
 
@@ -20,17 +20,6 @@ def assert_same(one, other):
     for group in ("samples", "sample_stats", "optimum"):
         np.testing.assert_equal(getattr(one, group), getattr(other, group))
     assert one.problems == other.problems
-
-
-def as_format_1(path):
-    """Rewrite a checkpoint with the one peak, and no rival, of release 0.1."""
-    with np.load(path) as file:
-        arrays = dict(file)
-    for name in ("peaks_energy", "escapes", "is_searched"):
-        del arrays[name]
-    arrays |= {f"peak_{name}": arrays.pop(f"peaks_{name}")[0] for name in ("position", "scale")}
-    arrays |= {"peak_prior_spread": arrays.pop("prior_spread"), "peak_has_rival": False, "format_version": 1}
-    np.savez(path, **arrays)
 
 
 def test_more_draws_after_a_round_that_was_cut_short(tmp_path):
