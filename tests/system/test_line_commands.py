@@ -125,7 +125,7 @@ def test_a_saved_login_page_is_not_imported(tmp_path):
 def test_sources_finds_a_molecule_in_every_catalogue(site):
     site.add_exomol(ExomolList.random(path="CO/12C-16O/New"))
     names = [line.split()[0] for line in invoke("sources", "co").stdout.splitlines()]
-    assert names[:4] == ["builtin:CO", "exomol:CO/12C-16O/New", "hitemp:CO", "hitran:CO"]
+    assert names[:5] == ["builtin:CO", "exomol:CO/12C-16O/New", "exomolop:CO", "hitemp:CO", "hitran:CO"]
     assert "hitemp:CO2" in names
 
 

@@ -24,7 +24,8 @@ from support.synthetic import ExomolList, as_bytes, packed, par_records
 
 HERE = "README index python tutorial own-model how-to spectra export line-lists builtin-data server http-api"
 # test_packages.py runs these pages' demos, and test_lists_at_size.py the example's README.
-ELSEWHERE = "clouds transits"
+# `make bench` is the page on performance.
+ELSEWHERE = "clouds transits transfer performance"
 
 
 def run(page, language, folder, *, then="", replacing=(), **variables):
@@ -89,7 +90,9 @@ def test_fits_from_python_in_the_readme_and_the_manual(tmp_path):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize(("page", "result"), [("clouds", "flux"), ("transits", "depth")])
+@pytest.mark.parametrize(
+    ("page", "result"), [("clouds", "flux"), ("transfer", "flux"), ("transits", "depth")]
+)
 def test_the_examples_of_clouds_and_transits(tmp_path, page, result):
     assert float(run(f"docs/{page}.md", "python", tmp_path, then=f"print({result}.min())")) > 0
 

@@ -37,7 +37,7 @@ from emberline_core.opacity import alkali
 from emberline_core.opacity.alkali import AlkaliDoublet
 from emberline_core.opacity.line_shapes import doppler_ratio
 
-_LINE_CORE_PRESSURE = 0.01  # bar; about where the narrowest lines that matter form
+_LINE_CORE_TEMPERATURE = 1000.0  # K; colder gas has narrower lines, but they form deeper
 
 
 class Column:
@@ -160,9 +160,7 @@ class Column:
 
         The lines of a ready-made table count as no narrower than its points can show.
         """
-        typical = self.temperature.typical(self._parameters.along(0.5), _LINE_CORE_PRESSURE)
-        temperature = np.clip(np.nan_to_num(typical, nan=1000), 100, 5000)
-        lightest = doppler_ratio(1.0, temperature) * SPEED_OF_LIGHT_KM_S / math.sqrt(2)
+        lightest = doppler_ratio(1.0, _LINE_CORE_TEMPERATURE) * SPEED_OF_LIGHT_KM_S / math.sqrt(2)
         widths = (max(lightest / math.sqrt(each.mass), sample_width(each)) for each in self.species.values())
         return min(widths, default=lightest)
 

@@ -97,7 +97,7 @@ class Need:
             for index, own in enumerate(cia):
                 yield from ((gas, index, each, None) for gas, each in enumerate(own, len(tabulated)))
 
-        makers = [
+        makers: list[tuple[str, Any]] = [
             (name, partial(self._lines, service, name)) for name in column.absorbers if name not in tabulated
         ]
         makers += [

@@ -1,7 +1,6 @@
 """A config, made ready to evaluate: its data, its grids and opacities, and its likelihood."""
 
 import itertools
-import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -30,7 +29,6 @@ from emberline_core.grid import Grid
 
 _OF_OTHER_PARTS = ("gp_variance", "gp_length", "alpha", "T_amplitude", "T_length", "rv_offset")
 _STEP_A_LINE_WIDTH = 1.15
-_LEAST_WORK = 30_000  # points times layers; a model is made no coarser, as the rest then takes the time
 
 
 class Strip(eqx.Module):
@@ -97,11 +95,7 @@ class Retrieval:
             ready_made.warn_if_coarse(column.species, view.wavenumber, view.element)
         self.need = Need(column, column.layers, column.table_reach(), config.atmosphere.table_tolerance)
         is_coarse = config.sampler.coarse is not False and config.atmosphere.opacity == "table" and not fixed
-        self.strides = [self._first_stride(view) if is_coarse else 1 for view in self.views]
-
-    def _first_stride(self, view: View) -> int:
-        work = view.cuts()[0].grid.points * len(self.column.layers.pressure)
-        return min(view.most_stride, 2 ** max(math.floor(math.log2(work / _LEAST_WORK)), 0))
+        self.strides = [view.stride if is_coarse else 1 for view in self.views]
 
     @property
     def notes(self) -> list[str]:
@@ -115,7 +109,7 @@ class Retrieval:
             return Strip(cut, need.layers, need.fetch(self.service, cut.grid), cut.instrument())
 
     def strips(self, strides: list[int]) -> list[Strip]:
-        return [self.strip(*view.cuts(stride)) for view, stride in zip(self.views, strides, strict=True)]
+        return [self.strip(view.cuts(stride)[0]) for view, stride in zip(self.views, strides, strict=True)]
 
     @cached_property
     def first(self) -> list[Strip]:

@@ -110,7 +110,7 @@ class Scale:
         if self.normalised:
             basis = signal[:, None] * np.asarray(self.normalised._polynomials)
             change -= basis @ np.linalg.lstsq(basis, change)[0]
-        return change @ change > 1
+        return bool(change @ change > 1)
 
     def shaped(self, flux: Float[Array, " wavenumber"], grid: Grid) -> Float[Array, " wavenumber"]:
         """From flux per wavenumber to the shape of the data's unit, at rest."""

@@ -22,7 +22,9 @@ from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 
 _RUNS = 6
 _COARSEST = 20.0  # km/s
-_COARSE_POINTS = {"gaussian": 0.55, "band": 8.0}  # at least, to a standard deviation or a band
+_FINE_ENOUGH = 2.3  # km/s; a coarse model starts no finer, unless the instrument cannot be sampled on it
+_POINTS_A_DEVIATION, _FEWEST_A_DEVIATION = 4.0, 0.55  # of the instrument's Gaussian
+_POINTS_A_BAND, _FEWEST_A_BAND = 32.0, 8.0
 
 
 class View:
@@ -32,7 +34,8 @@ class View:
         lattice: That of the exact model.
         is_on_tables: Whether that is `tables`, the points of ready-made tables, so that none is finer.
         element: Each pixel's band or resolution element, in ln(wavenumber).
-        most_stride: Every how many points of it the instrument can be given at most: a power of 2.
+        stride: Every how many points of it the coarse model starts with: a power of 2. Both steps follow
+            from the instrument and the gases alone, so that fits with other ranges and priors share tiles.
     """
 
     def __init__(
@@ -53,22 +56,23 @@ class View:
             self.reach = gaussian_reach(self.powers.min(), motion.microturbulence.reach[1])
             self.element = 1 / self.powers[self.segment_of]
             finest = gaussian_width(self.powers.max())
-            coarsest = finest / _COARSE_POINTS["gaussian"]
+            exact = finest / _POINTS_A_DEVIATION  # for a slow rotator, whose kernel is a few points wide
+            coarsest = min(finest / _FEWEST_A_DEVIATION, max(exact, _FINE_ENOUGH))
         else:
             self.extent, self.reach = np.concatenate([np.asarray(each.edges) for each in segments]), 0.0
             self.element = np.diff(np.log(self.extent))[:, 0]
             finest = self.element.min() * SPEED_OF_LIGHT_KM_S
-            coarsest = finest / _COARSE_POINTS["band"]
+            exact, coarsest = finest, min(finest / _FEWEST_A_BAND, max(finest / _POINTS_A_BAND, _FINE_ENOUGH))
         offsets, broadening = [each.rv_offset.reach for each in segments], motion.vsini.reach[1] + self.reach
         self.reads = (
             motion.rv.reach[0] + np.min(offsets) - broadening,
             motion.rv.reach[1] + np.max(offsets) + broadening,
         )
-        self.lattice = Lattice.of(section, min(widest_step, finest))
+        self.lattice = Lattice.of(section, min(widest_step, exact))
         if tables and section == GridSection() and widest_step <= tables.velocity_step <= finest:
             self.lattice = tables
         self.is_on_tables = self.lattice is tables
-        self.most_stride = 2 ** max(
+        self.stride = 2 ** max(
             math.floor(math.log2(min(coarsest, _COARSEST) / self.lattice.velocity_step)), 0
         )
         if grid := section.grid():

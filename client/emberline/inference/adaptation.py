@@ -132,7 +132,7 @@ def _fit_valley(standard: Floats, features: Floats, values: Floats, gradient: Fl
         unseen = [np.linalg.solve(shrunk[each] @ vectors[each].T, weights[each]) for each in folds]
         return float(np.mean(np.concatenate(unseen) ** 2)), weights
 
-    def line(rows: Floats) -> Floats:
+    def line(rows: np.ndarray) -> Floats:
         return np.linalg.lstsq(design[rows, :-1], floor[rows])[0]
 
     rows = np.arange(count)
@@ -152,6 +152,5 @@ def _fit_valley(standard: Floats, features: Floats, values: Floats, gradient: Fl
     if least > _WORTHWHILE * left:
         return valley
     # The linear terms are summed here, since in float32 they would cancel to noise.
-    return _Valley(
-        *(_LINEAR * relevance * (weights @ each) for each in (standard, features)), relevance, weights
-    )
+    on_standard, on_features = (_LINEAR * relevance * (weights @ each) for each in (standard, features))
+    return _Valley(on_standard, on_features, relevance, weights)

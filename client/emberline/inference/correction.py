@@ -61,7 +61,7 @@ class Correction:
             if not self.is_needed:
                 break
             # Opposite pairs keep curvature out of the slopes, and strata reach each parameter's tails.
-            pairs = max(np.count_nonzero(self.target.blocks[0]), len(self.target.anchor.gain)) + 4
+            pairs = max(int(np.count_nonzero(self.target.blocks[0])), len(self.target.anchor.gain)) + 4
             levels = stats.qmc.LatinHypercube(self.target.size, scramble=False, seed=random).random(pairs)
             white = stats.halfnorm.ppf(levels) * random.choice([-1, 1], levels.shape)
             design = frame.stretch(frame.centre + np.concatenate([white, -white]) @ frame.scale.T)[0]
@@ -133,7 +133,9 @@ class Correction:
         """
         self._report("Comparing with the exact model", 0, None)
         order = np.random.default_rng([self._seed, 4]).permutation(len(positions))
-        log_weights, looks, exact = np.full(len(positions), np.nan), [], []
+        log_weights = np.full(len(positions), np.nan)
+        looks: list[Look] = []
+        exact: list[Floats] = []
         for part, enough in ((order[:_GLANCE], NEGLIGIBLE / 2), (order[_GLANCE:], NEGLIGIBLE)):
             if len(part):
                 new = self._look(positions[part])

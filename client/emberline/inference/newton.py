@@ -52,8 +52,8 @@ def gauss_newton(
             if (state := target(position + spread * (step + back)))[0] < new_energy:
                 step, (new_energy, new_gradient) = step + back, state
         gain, change = energy - new_energy, new_gradient * spread - slope
-        if max(hoped, abs(gain)) < 0.3:
-            gain = -(slope + change / 2) @ step  # the energy's own rounding may be larger
+        if max(float(hoped), abs(gain)) < 0.3:
+            gain = float(-(slope + change / 2) @ step)  # the energy's own rounding may be larger
         pushed = hessian @ step
         if gain > -3 * hoped and change @ step > 0:
             hessian += np.outer(change, change) / (change @ step) - np.outer(pushed, pushed) / (pushed @ step)

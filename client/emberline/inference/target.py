@@ -44,7 +44,7 @@ def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Any, float, Any
     jaxpr, tree = traced.jaxpr, jax.tree.structure(shapes)
 
     def run(constants: list[Array], *arguments: Any) -> Any:
-        return tree.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
 
     return Partial(run, jax.device_put(traced.consts)), _work(jaxpr), shapes
 

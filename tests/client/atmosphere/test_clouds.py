@@ -145,7 +145,7 @@ def test_profiles_stay_within_the_reach_that_their_tables_are_built_for(small, o
     retrieval = build(config, "atmosphere.opacity=lpf", *overrides)
     choice, pressure, random = (
         retrieval.column.temperature,
-        retrieval.layers.pressure,
+        retrieval.column.layers.pressure,
         np.random.default_rng(0),
     )
     draws = {name: random.choice(each.prior.reach, 300) for name, each in retrieval.parameters.free.items()}

@@ -70,8 +70,10 @@ def test_values_and_both_kinds_of_derivative_are_those_of_the_parts(tables):
 
 
 def test_an_absorber_is_left_out_only_where_it_cannot_matter(tables):
-    assert pack(tables, 1e9).bytes_read(4) == (3 + 6) * 4 * 4 * 64 * 4  # CO in one window, and CIA in both
-    assert pack(tables, 1e-9).bytes_read(4) == 6 * 4 * 4 * 64 * 4
+    peaks = np.array([table.scaled_cross_section(1600.0, LAYERS.pressure).max() for table, _ in tables])
+    assert peaks[0] > 1e6 * peaks[1]
+    for most, slots in ((1e-4 / peaks[1], 9), (1e-4 / peaks[0], 6)):  # three to a window; CIA is in both
+        assert pack(tables, most).bytes_read(4) == slots * 4 * 4 * 64 * 4
 
 
 def test_leaving_the_tables_is_an_error_or_nan(tables):

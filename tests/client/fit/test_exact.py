@@ -4,8 +4,11 @@ import jax
 import numpy as np
 import pytest
 
+import emberline as el
+from emberline.config.loading import load_config
 from emberline.fit import exact as module
 from emberline.fit.exact import Exact
+from emberline.fit.retrieval import Retrieval
 from emberline.fit.stage import Stage
 from support.fits import SMALL_TRUTH, build
 
@@ -39,10 +42,10 @@ def test_tables_for_the_draws_alone_give_the_spectra_of_those_for_the_whole_prio
 
 def test_the_coarse_model_reads_less_and_is_near_the_exact_one(retrieval, expected):
     stage = Stage(retrieval)
-    assert (stage.step, stage.is_exact) == (pytest.approx(0.4), False)
-    assert stage.bytes_read < 0.6 * retrieval.exact[0].opacities.packed.bytes_read(40)
-    np.testing.assert_allclose(jax.jit(stage.pixels)(SMALL_TRUTH), expected[0], rtol=1e-3)
-    assert stage.finer().is_exact
+    assert (stage.step, stage.is_exact) == (pytest.approx(1.6), False)
+    assert stage.bytes_read < 0.2 * retrieval.exact[0].opacities.packed.bytes_read(40)
+    np.testing.assert_allclose(jax.jit(stage.pixels)(SMALL_TRUTH), expected[0], rtol=1e-2)
+    assert stage.finer().step == pytest.approx(0.8)
 
 
 def test_a_velocity_far_outside_its_prior_never_reads_another_window(retrieval):
@@ -63,3 +66,9 @@ def test_pixels_that_read_far_from_themselves_are_placed_in_their_own_windows(sm
     for speed in (0, 150):
         point = np.round(grid.position(wavenumber) + speed / grid.velocity_step).astype(int)
         np.testing.assert_allclose(grid.wavenumber[point], wavenumber * np.exp(speed / 299792.458), rtol=1e-6)
+
+
+def test_a_smaller_fit_with_other_priors_and_layers_has_the_same_lattices(small):
+    inside = ["data.range=[2.2935,2.294]", "parameters.T0={uniform=[600,700]}", "atmosphere.layers=5"]
+    first, second = (Retrieval(load_config(small, each), el.connect()) for each in ([], inside))
+    assert (first.views[0].lattice, first.strides) == (second.views[0].lattice, second.strides)

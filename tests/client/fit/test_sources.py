@@ -20,7 +20,10 @@ def test_an_absorber_takes_its_own_name_from_a_file_of_several_species(config, t
     records = par_records(5, 4357, 4360, molecule=1) + par_records(3, 4357, 4360)
     (tmp_path / "all.par").write_bytes(as_bytes(records))
     overrides = f"absorbers.CO.source={tmp_path}/all.par", "atmosphere.opacity=lpf"
-    assert set(build(config, *overrides).column.line_counts.values()) == {3}
+    (lines,) = (
+        each for each in build(config, *overrides).service.records if each["request"]["kind"] == "lines"
+    )
+    assert lines["provenance"]["lines"] == 3
     with pytest.raises(el.EmberlineError, match=r"no lines of NH3\. Correct absorbers\.CO\.species"):
         build(config, *overrides, "absorbers.CO.species=NH3")
 

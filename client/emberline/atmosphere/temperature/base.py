@@ -69,10 +69,6 @@ class ProfileChoice(ABC):
             bounds = self.bounds(ends, pressure)
         return np.where(np.isnan(bounds), unbounded, np.maximum(bounds, 0))
 
-    def typical(self, middle: Values, pressure: float) -> float:
-        """The temperature at these values from the middle of the priors."""
-        return float(self.profile(middle)(pressure))
-
     def sample(self, values: Values) -> dict[str, Any]:
         """Draw any NumPyro sites that the profile has beyond its parameters."""
         return {}

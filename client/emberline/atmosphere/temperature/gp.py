@@ -169,8 +169,5 @@ class GpChoice(ProfileChoice):
     def reach(self, pressure: Floats) -> Floats:
         return np.tile(self._range, (len(pressure), 1))
 
-    def typical(self, middle: Values, pressure: float) -> float:
-        return float(np.clip(self.own[0](middle) * pressure**0.1, *self._range))
-
     def derived(self, values: Values, pressure: Floats) -> dict[Quantity, Any]:
         return {_BY_LAYER: self.profile(values)(pressure)}
