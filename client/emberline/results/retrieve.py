@@ -40,7 +40,7 @@ def retrieve(
         config: The path of a TOML file, its tables as a dict, or a `Fit`.
         out: A folder for the draws, the summary and the report. With one, a stopped run resumes.
         overrides: Values by dotted key, such as `{"parameters.T0": 1300}`.
-        quick: Give the Laplace approximation in place of NUTS's draws, and skip the self-check.
+        quick: Give the Laplace approximation in place of sampling, and skip the self-check.
         overwrite: Replace a finished result in `out`.
         progress: True for a progress bar, or a function of (description, done, total).
     """

@@ -1,5 +1,6 @@
 """A run that goes on from its checkpoint."""
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -45,7 +46,7 @@ def test_any_change_of_max_draws_gives_the_undisturbed_draws(tmp_path, first, th
 @pytest.mark.validation
 def test_a_run_that_ended_as_its_draws_diverged_goes_back_to_warm_up(tmp_path):
     def walled():
-        numpyro.factor("wall", numpyro.sample("x", dist.Normal()).clip(0.5) * -1e6)
+        numpyro.factor("wall", jnp.where(numpyro.sample("x", dist.Normal()) < 0.5, 0.0, -jnp.inf))
 
     el.sample(walled, max_draws=25, checkpoint=tmp_path / "run.npz")
     resumed = el.sample(walled, max_draws=100, checkpoint=tmp_path / "run.npz")
