@@ -20,7 +20,7 @@ from emberline_core.progress import Progress
 
 # Standard deviations of the log-weights. Left unweighted, no mean is off by more sigmas than this.
 NEGLIGIBLE = 0.1
-POOR = 0.5
+POOR = 0.35  # measured on so few draws, this keeps the true spread under 0.5
 LEAST_EFFECTIVE = 0.5  # share of the draws
 _GLANCE = 32  # draws, which suffice if they show half of what is negligible
 _PROBE = 96
