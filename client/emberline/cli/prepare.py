@@ -36,5 +36,5 @@ def prepare(
         if plan.refusal:
             raise EmberlineError(plan.refusal)
         pace.follow(plan)
-        _ = Retrieval(loaded, pace.service).first
+        Retrieval(loaded, pace.service).prepare()
     print("The opacities are ready.")

@@ -81,7 +81,7 @@ class Need:
     def fetch(self, service: Service, grid: SideBySide) -> Opacities:
         column = self.column
         tabulated = list(column.absorbers) if column.section.opacity == "table" else []
-        cia = [self._cia(service, window) for window in grid.windows]  # first, as it is quick and may fail
+        cia = [self.cia(service, window) for window in grid.windows]  # first, as it is quick and may fail
 
         def tables() -> Iterator[tuple[int, int, Any, Any]]:
             for gas, name in enumerate(tabulated):
@@ -117,7 +117,7 @@ class Need:
             tuple(each.pair for each in cia[0]),
         )
 
-    def _cia(self, service: Service, grid: Grid) -> list[Any]:
+    def cia(self, service: Service, grid: Grid) -> list[Any]:
         section = self.column.section
         with spelt("atmosphere.cia_"):
             cia = [service.cia(source, grid, outside=section.cia_outside) for source in section.cia]

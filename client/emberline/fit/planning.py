@@ -26,7 +26,7 @@ from emberline_core.requests import CiaRequest, TilesRequest
 # docs/prepare.md says where these come from.
 _NETWORK = 10e6  # bytes a second
 _SECONDS_A_LINE = 1.5e-6  # to read it and condense it
-_SECONDS_A_TILE, _SECONDS_A_READY_TILE = 0.01, 0.002  # of a list, and of a ready-made table
+_SECONDS_A_TILE, _SECONDS_A_READY_TILE = 0.025, 0.002  # of a list, and of a ready-made table
 _SECONDS_A_VALUE = 3e-8  # of a tile, besides
 _BYTES_A_VALUE = 1.0
 # By a file's name: the bytes of a line in it, in the line store, and in the runs that are sorted on the way.

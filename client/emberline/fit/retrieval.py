@@ -128,6 +128,19 @@ class Retrieval:
                 for window in view.cuts(stride)[0].grid.windows:
                     yield name, window, self.need.table_options(name)
 
+    def prepare(self) -> None:
+        """Do all that `first` would wait for. Tables stay in their tiles, so memory stays level."""
+        if self.config.atmosphere.opacity != "table":
+            self.strips(self.strides)
+            return
+        for view, stride in zip(self.views, self.strides, strict=True):
+            for window in view.cuts(stride)[0].grid.windows:
+                self.need.cia(self.service, window)
+        for name, grid, options in self.table_requests():
+            self.service._hold(
+                self.service._tiles_request(self.column.absorbers[name].source, grid, **options)
+            )
+
     @cached_property
     def likelihood(self) -> Likelihood:
         with jax.core.eval_context():

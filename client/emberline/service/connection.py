@@ -174,6 +174,13 @@ class Service:
                 return self._table(request)
         return self._table(request)
 
+    def _hold(self, request: TilesRequest) -> None:
+        """Have its tiles made, and fetched if the service is remote, without assembling a table."""
+        product = self._product(request)
+        if not product.variables:
+            for _ in self._backend.tiles(Tiles(product.attributes, self._backend.tiles).names()):
+                pass
+
     def _table(self, request: TilesRequest) -> Table:
         product = self._product(request)
         if product.variables:  # from an older server, or from its cache
