@@ -2,7 +2,7 @@
 
 import re
 
-from emberline.parameters.priors import log_uniform
+from emberline.parameters.priors import log_uniform, uniform
 from emberline.parameters.quantity import FRACTION, POSITIVE, declare
 from emberline_core.errors import EmberlineError, suggestion
 
@@ -19,6 +19,10 @@ RATIO = declare(
     log_uniform(1, 1e4),
 )
 C_TO_O = declare("c_to_o", "", "carbon over oxygen atoms, in the fitted absorbers alone", r"\mathrm{C/O}")
+METALLICITY = declare(
+    "metallicity", "dex", "elements beyond helium, over the Sun's", r"\mathrm{[M/H]}", (-3, 3), uniform(-1, 2)
+)
+KZZ = declare("kzz", "cm2/s", "eddy diffusion coefficient", "K_{zz}", POSITIVE, log_uniform(1e2, 1e12))
 
 # Atomic mass units, at terrestrial isotope ratios: the gases of CIA pairs, and others that fill atmospheres.
 BACKGROUND_MASS = {

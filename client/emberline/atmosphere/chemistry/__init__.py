@@ -1,0 +1,1 @@
+"""Chemical equilibrium, condensation and quenching."""
