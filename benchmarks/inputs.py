@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 from scipy.special import voigt_profile
 
 import emberline as el
-from emberline import export
+from emberline_core import export
 from emberline_core.opacity.line_shapes import doppler_ratio
 from support.fits import EXAMPLES, REFERENCE
 from support.synthetic import as_bytes, par_records

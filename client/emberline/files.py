@@ -1,6 +1,5 @@
 """Users' paths, and output that appears whole or not at all."""
 
-import csv
 import os
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from emberline_core.csv_text import write_columns
 from emberline_core.errors import EmberlineError
 
 
@@ -46,17 +46,8 @@ def staging(folder: Path) -> Iterator[Path]:
 
 
 def write_csv(path: Path, columns: Mapping[str, Sequence[Any] | Any], comment: str = "") -> None:
-    """One header row, then numbers with all their digits."""
     with (
         staging(path.parent) as scratch,
         (scratch / path.name).open("w", newline="", encoding="utf-8") as file,
     ):
-        file.writelines(f"# {line}\n" for line in comment.splitlines())
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_inert, columns))
-        writer.writerows(map(_inert, row) for row in zip(*columns.values(), strict=True))
-
-
-def _inert(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
+        write_columns(file, columns, comment)

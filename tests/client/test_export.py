@@ -6,8 +6,8 @@ import pytest
 from typer.testing import CliRunner
 
 import emberline as el
-from emberline import export
 from emberline.cli import app
+from emberline_core import export
 from support.exports import PETITRADTRANS_NAMES
 
 CONDITIONS = (

@@ -10,7 +10,7 @@ import pytest
 from scipy.constants import atomic_mass
 
 import emberline as el
-from emberline import export
+from emberline_core import export
 from support.exports import PETITRADTRANS_NAMES
 from support.processes import emberline
 

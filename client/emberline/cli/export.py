@@ -31,8 +31,8 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write cross-sections or a correlated-k table for petitRADTRANS, TauREx or exo_k."""
-    from emberline import export as tables
     from emberline.files import check_writable, staging
+    from emberline_core import export as tables
     from emberline_core.errors import EmberlineError, spelt
     from emberline_core.grid import Grid
 
