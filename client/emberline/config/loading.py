@@ -113,6 +113,8 @@ def _anchor(tables: dict[str, Any], folder: Path) -> None:
 
     for keys in (
         "data.path",
+        "data.covariance",
+        "observations.*.data.covariance",
         "observations.*.data.path",
         "atmosphere.cia",
         "atmosphere.temperature_table",

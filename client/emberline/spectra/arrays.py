@@ -21,7 +21,9 @@ def as_table(columns: list[Column], name: str, declarations: list[str]) -> Table
         )
     flat = []
     for column in columns:
-        if column.values.shape == shape:
+        if column.role == "covariance" and column.values.size == np.prod(shape) ** 2 > 1:
+            values = column.values.reshape(int(np.prod(shape)), -1)
+        elif column.values.shape == shape:
             values = column.values.ravel()
         elif column.values.shape == shape[:1]:
             values = np.repeat(column.values, shape[1])

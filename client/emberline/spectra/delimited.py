@@ -26,6 +26,12 @@ _TOTAL = re.compile(r'[\s,;|"]*((sub|grand )?total|sum|mean|average|median)\b', 
 _LETTER_OR_DIGIT = re.compile(r"[^\W_]")
 _HEADING = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*(?:\[[^\]]*\]|\([^)]*\)|/\s+\S+)[^\s\[(]*)?|\S+')
 
+_LISTED = re.compile(
+    r"(?i)\s*(?:col(?:umn)?\.? ?)?\(?(\d{1,2})\s*[:=.)-]\s*([^\W\d].*)"
+)  # Column 2: flux (Jy)
+# A dash or a comma; or the end of a unit, which is all that parts headings of several words.
+_BETWEEN_HEADINGS = (r"\s-\s", r",(?![^\[(]*[\])])|(?<=[\])])\s+(?=[^\W\d])|\s{2,}")
+
 
 T = TypeVar("T")
 
@@ -148,11 +154,15 @@ def _layout(lines: list[Line]) -> Layout:
 def _header(above: list[Line], layout: Layout, filled: list[bool]) -> tuple[int, list[str]]:
     """Which of the lines above the data holds the headings, or -1; and a heading for each column."""
     unknown = unmatched = None
+    listed = {int(each[1]): each[2] for line in above[-_SAMPLE:] if (each := _LISTED.match(line.text))}
+    names = _align([listed[number] for number in sorted(listed)], filled)
+    if names and len(set(map(headings.role, names)) - {None}) >= 2:
+        unknown = -1, names
     for index, line in reversed(list(enumerate(above))[-_SAMPLE:]):
         for reading in _readings(line, layout):
             roles = set(map(headings.role, reading)) - {None}
             names = _align(reading, filled)
-            if names and len(roles) >= 2:
+            if names and (len(roles) >= 2 or any(map(headings.is_paired, names, names[1:]))):
                 return index, names
             if names and not line.is_comment and sum(map(bool, names)) > 1 and not _is_row(line, layout):
                 unknown = unknown or (index, names)
@@ -163,13 +173,14 @@ def _header(above: list[Line], layout: Layout, filled: list[bool]) -> tuple[int,
 
 def _readings(line: Line, layout: Layout) -> list[list[str]]:
     """The ways to split a line of headings, which need not be separated as the data are."""
-    text = re.sub(r"(?i)^\s*(columns?|cols|fields|format)\s*[:=]", "", line.text[:10_000])
+    text = re.sub(r"(?i)^\s*(columns?|cols|fields|format)\s*[:=]", "", line.text[:10_000].lstrip("# "))
     own = [split(text, layout.separator)] if layout.separator != " " else []
     marked = [split(text.strip(" |"), separator) for separator in "\t;|," if separator in text]
     spaced = [re.split(r"\s{2,}", text.strip()), [name.strip('"') for name in _HEADING.findall(text)]]
+    mixed = [[name.strip() for name in re.split(form, text) if name.strip()] for form in _BETWEEN_HEADINGS]
     if own and len(own[0]) > 1 and layout.separator != "\t":
         return own
-    return own + marked + (spaced if not marked or "\t" in text or re.search(r"[\[(]", text) else [])
+    return own + marked + (spaced if not marked or "\t" in text or re.search(r"[\[(]", text) else []) + mixed
 
 
 def _align(labels: list[str], filled: list[bool]) -> list[str] | None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from emberline.spectra import instruments
+from emberline.spectra import instruments, iraf, keywords
 from emberline.spectra.arrays import as_table, medium_keywords
 from emberline.spectra.extension import Extension, pick
 from emberline.spectra.section import DataSection, Medium
@@ -17,23 +17,32 @@ from emberline.spectra.table import Column, Table
 from emberline_core.errors import EmberlineError
 
 _MEDIUM_OF_TYPE: dict[str, Medium] = {"WAVE": "vacuum", "AWAV": "air"}
+_AS_A_TABLE = "Save the spectrum as a table of wavelength, flux and error."
 
 
 def read_fits(content: bytes, section: DataSection) -> list[Table]:
     """The spectra in a FITS file, or in the extensions that `section` names."""
     extensions = _extensions(content)
     chosen = [pick(extensions, choice) for choice in section.extension or ()]
-    if tables := instruments.igrins(extensions, chosen, section.path) or instruments.crires(
-        chosen or extensions
-    ):
-        return tables
-    if not chosen:
-        chosen = [_only_spectrum(extensions)]
-    tables = []
+    known = (
+        instruments.igrins(extensions, chosen, section.path)
+        or instruments.crires(chosen or extensions)
+        or instruments.jwst(extensions, chosen)
+        or instruments.spextool((chosen or extensions)[0])
+    )
+    if known:
+        return [replace(each, facts=keywords.facts(extensions[0].header) | each.facts) for each in known]
+    chosen, tables = chosen or [_only_spectrum(extensions)], []
     for extension in chosen:
         columns = extension.columns if extension.is_table else _image_columns(extension, extensions)
+        matrices = [e.columns[0] for e in extensions if e.columns and not e.is_table]
+        columns = columns + [each for each in matrices if each.role == "covariance" and each.values.ndim == 2]
         declarations = medium_keywords(extension.header) or medium_keywords(extensions[0].header)
-        tables.append(as_table(columns, extension.label if len(chosen) > 1 else "", declarations))
+        table = as_table(columns, extension.label if len(chosen) > 1 else "", declarations)
+        header = extensions[0].header | extension.header
+        if (header.get("INSTRU") or header.get("INSTRUME")) == "GRAVITY" and table.having("covariance"):
+            table = instruments.gravity(table)
+        tables.append(replace(table, facts=table.facts | keywords.facts(header)))
     return tables
 
 
@@ -110,6 +119,8 @@ def _image_columns(flux: Extension, extensions: list[Extension]) -> list[Column]
     if not flux.columns:
         raise EmberlineError(f"the extension {flux} holds no data. Set data.extension to another.")
     image = flux.columns[0]
+    if iraf.is_iraf(flux):
+        return iraf.iraf_columns(flux, _header_axis)
     alike = [
         e
         for e in extensions
@@ -119,32 +130,30 @@ def _image_columns(flux: Extension, extensions: list[Extension]) -> list[Column]
     others = [replace(e.columns[0], name=e.label) for e in alike]
     columns = [image if image.role == "flux" else replace(image, name="flux"), *others]
     if not any(column.role == "wavelength" for column in others):
-        columns.insert(0, _header_axis(flux))
+        if image.values.ndim == 2 and len(image.values) <= 3 and "CRVAL1" not in flux.header:
+            return [Column("", row) for row in image.values]  # as the SpeX Prism Library has them
+        if image.values.ndim != 1 or flux.header.get("NAXIS1") != image.values.size:
+            raise EmberlineError(
+                f"the image {flux} has the shape {image.values.shape} and no wavelengths. {_AS_A_TABLE}"
+            )
+        columns.insert(0, _header_axis(flux.header))
     return columns
 
 
-def _header_axis(extension: Extension) -> Column:
+def _header_axis(header: dict[str, Any]) -> Column:
     """The linear or logarithmic axis of Greisen et al. 2006 (A&A 446, 747), or of IRAF."""
-    header, values = extension.header, extension.columns[0].values
-    remedy = "Save the spectrum as a table of wavelength, flux and error."
-    if values.ndim != 1 or header.get("NAXIS1") != values.size:
-        raise EmberlineError(
-            f"the image {extension} has the shape {values.shape} and no wavelengths. {remedy}"
-        )
     kind = str(header.get("CTYPE1", "")).upper()
     is_plain = re.fullmatch(r"|LINEAR|LAMBDA|WAVELENGTH|(WAVE|AWAV|WAVN|FREQ|ENER)(-LOG)?", kind)
     in_log10 = header.get("DC-FLAG") == 1
     if not (is_plain or (in_log10 and "LOG" in kind)) or header.get("DC-FLAG", 0) not in (0, 1):
-        raise EmberlineError(f"its axis (CTYPE1 = {kind!r}) is neither linear nor logarithmic. {remedy}")
+        raise EmberlineError(f"its axis (CTYPE1 = {kind!r}) is neither linear nor logarithmic. {_AS_A_TABLE}")
     step_key = "CD1_1" if "CD1_1" in header and "PC1_1" not in header else "CDELT1"
     header = {"PC1_1": 1} | header
     for key in ("CRVAL1", "CRPIX1", "PC1_1", step_key):
         if not isinstance(header.get(key), int | float):
-            raise EmberlineError(
-                f"in the image {extension}, {key} is missing or no number. Correct the header."
-            )
+            raise EmberlineError(f"its {key} is missing or no number. Correct the header.")
     start = header["CRVAL1"]
-    offset = (np.arange(1.0, values.size + 1) - header["CRPIX1"]) * header[step_key] * header["PC1_1"]
+    offset = (np.arange(1.0, header["NAXIS1"] + 1) - header["CRPIX1"]) * header[step_key] * header["PC1_1"]
     with np.errstate(all="ignore"):
         if in_log10:
             axis = 10 ** (start + offset)

@@ -33,6 +33,7 @@ _SPELLINGS = {
     r"[${}]|\\(mathrm|rm|,)": "",
     "\N{MINUS SIGN}": "-",
     r"\\mu ?|\N{GREEK SMALL LETTER MU}": "u",
+    r"(?<![A-Za-z])(W(?=m\b)|ergs?(?=s-))|(?<=-\d)(?=[A-Za-z])": r"\1 ",  # Spextool's Wm-2um-1
     r"(?<![A-Za-z])(A|\\?AA|Å|(?i:ang(stroms?)?))(?![A-Za-z])": "Angstrom",  # to Astropy, A is an ampere
     r"(?i)(?<![a-z])(microns?|mum)(?![a-z])": "um",
     r"(?i)(?<![a-z])(ergs?|secs?|cm|nm|um)(?![a-z])": lambda word: (
@@ -105,7 +106,14 @@ def declared(heading: str, unit: str, comments: list[str]) -> str | None:
     found = [
         flux_unit(text) for text in (unit, headings.bracket(heading), *[tail] * (len(tail) > 1), *said, name)
     ]
+    found.append(depth_unit(heading, unit) if headings.kind(heading) else None)
     return next((each for each in found if each and each not in _SHAPES), next(filter(None, found), None))
+
+
+def depth_unit(heading: str, unit: str) -> str | None:
+    """Which of "%" and "ppm" a column is in, if either."""
+    present = {*headings.words(f"{heading} {unit}"), *re.findall("%", heading + unit)}
+    return "ppm" if "ppm" in present else "%" if {"%", "percent", "pct"} & present else None
 
 
 def agreed(own: str | None, given: str | None) -> str | None:

@@ -3,15 +3,16 @@
 import os
 import warnings
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from emberline.spectra import axis
+from emberline.spectra import axis, bins, covariance
+from emberline.spectra.filters import Filter
 from emberline.spectra.gaps import between_gaps
-from emberline.spectra.pixels import Pixels, read_pixels
+from emberline.spectra.pixels import Pixels, cut, naming, read_pixels
 from emberline.spectra.section import DataSection, Medium
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError, EmberlineWarning, suggestion
@@ -28,10 +29,19 @@ class Order:
         unit: "um", "nm", "angstrom", "cm-1", or Astropy's name for any other unit.
         medium: "vacuum" or "air".
         wavenumber: In vacuum and in cm-1, with the barycentric correction applied.
-        flux: As in the file.
-        error: The flux's standard deviation.
-        resolving_power: The instrument's, where the file's format implies one.
+        flux: As in the file; but magnitudes are in Jy, and a ratio of radii is squared.
+        error: The flux's standard deviation, or the mean of the upper and the lower error.
+        resolving_power: The instrument's, where the file states or its format implies one.
         flux_unit: Astropy's name for it, or "F_lambda" or "F_nu" for the shape alone, or None if unknown.
+        edges: (pixel, 2) ascending wavenumbers: the ends of each bin, corrected like `wavenumber`.
+        resolving_powers: One for each pixel.
+        instrument_mode: Such as "NIRSpec/G395H", from the header.
+        covariance: (pixel, pixel), in the flux's unit squared.
+        error_above: The upper error, where the file has two. `error_below` is the lower, and positive too.
+        filters: The names of the rows of photometry. `curves` has each one's curve, or None for a top hat.
+        mjd: The middle of the exposure, UTC, if the header has it and the wavelengths are as observed.
+        position: Right ascension and declination in degrees, likewise.
+        site: The observatory, likewise.
     """
 
     name: str
@@ -46,6 +56,19 @@ class Order:
     _skipped: Floats = field(
         default_factory=lambda: np.zeros(0), repr=False
     )  # coordinates between those fitted
+    _: KW_ONLY
+    edges: Floats | None = None
+    resolving_powers: Floats | None = None
+    instrument_mode: str | None = None
+    covariance: Floats | None = field(default=None, repr=False)
+    error_above: Floats | None = None
+    error_below: Floats | None = None
+    filters: tuple[str, ...] | None = None
+    curves: tuple[Filter | None, ...] | None = field(default=None, repr=False)
+    mjd: float | None = None
+    position: tuple[float, float] | None = None
+    site: str | None = None
+    _kind: str | None = field(default=None, repr=False)  # "transit" or "eclipse", if the heading says
 
 
 def read_spectrum(path: str | os.PathLike[str], **keys: Any) -> list[Order]:
@@ -63,7 +86,8 @@ def read_orders(section: DataSection) -> list[Order]:
         keep = _usable(pixels, section, masked)
         if keep.any():
             orders.append(_order(pixels, keep, section, pixels.name if len(everything) > 1 else ""))
-            gaps += sum(bool(keep[piece].any()) for piece in between_gaps(pixels.coordinate)) - 1
+            if not pixels.own.keys() & {"edges", "filters"}:
+                gaps += sum(bool(keep[piece].any()) for piece in between_gaps(pixels.coordinate)) - 1
     reasons = ", ".join(f"{count:,} with {reason}" for reason, count in masked.items() if count)
     if not orders:
         remedy = (
@@ -115,6 +139,12 @@ def _usable(pixels: Pixels, section: DataSection, masked: Counter[str]) -> NDArr
     else:
         faults["no finite error"] = ~np.isfinite(pixels.error)
         faults["a zero or negative error"] = pixels.error < 1e-150  # or one whose square is zero
+    if "resolving_powers" in pixels.own:
+        faults["no valid resolving power"] = ~_is_valid(pixels.own["resolving_powers"])
+    if "error_above" in pixels.own:
+        faults["an error of zero on one side"] = (pixels.own["error_above"] == 0) | (
+            pixels.own["error_below"] == 0
+        )
     for reason, bad in faults.items():
         masked[reason] += int(np.count_nonzero(keep & bad))
         keep &= ~bad
@@ -138,12 +168,22 @@ def _order(pixels: Pixels, keep: NDArray[np.bool_], section: DataSection, name: 
             f"{section.path}: data.signal_to_noise needs a positive median flux, and "
             f"{f'order {name}' if name else 'the spectrum'} has {level:.3g}. Set data.error, or leave it out."
         )
-    observed = axis.vacuum_wavenumber(coordinate, pixels.unit, pixels.medium)
-    wavenumber = observed / (1 + section.barycentric_velocity / SPEED_OF_LIGHT_KM_S)
+
+    def corrected(values: Floats) -> Floats:
+        observed = axis.vacuum_wavenumber(values, pixels.unit, pixels.medium)
+        return observed / (1 + section.barycentric_velocity / SPEED_OF_LIGHT_KM_S)
+
+    own: dict[str, Any] = cut(pixels.own, keep)
+    with naming(section):
+        if "edges" in own:
+            own["edges"] = np.sort(corrected(bins.checked(own["edges"], coordinate, pixels.unit)))
+        if "covariance" in own:
+            covariance.check(own["covariance"])
+    own |= {key: tuple(own[key].tolist()) for key in ("filters", "curves") if key in own}
     is_between = (pixels.coordinate > coordinate.min()) & (pixels.coordinate < coordinate.max())
     skipped = np.setdiff1d(pixels.coordinate[is_between], coordinate)
-    known = pixels.resolving_power, pixels.flux_unit, skipped
-    return Order(name, coordinate, pixels.unit, pixels.medium, wavenumber, flux, error, *known)
+    known = own | pixels.facts | {"_skipped": skipped}
+    return Order(name, coordinate, pixels.unit, pixels.medium, corrected(coordinate), flux, error, **known)
 
 
 def _coverage(orders: list[Pixels]) -> str:
@@ -162,7 +202,7 @@ def _coverage(orders: list[Pixels]) -> str:
 
 def _mention_disorder(orders: list[Order], section: DataSection) -> None:
     """Wavelengths that turn back or repeat betray unlabelled orders, doubled rows or rounding."""
-    steps = [np.diff(order.coordinate) for order in orders]
+    steps = [np.diff(order.coordinate) for order in orders if order.edges is None and not order.filters]
     turns = sum(len(step) - max(np.sum(step > 0), np.sum(step < 0)) for step in steps)
     if turns:
         warnings.warn(

@@ -2,16 +2,22 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from emberline.spectra import axis, cells, flux_unit, headings
+from emberline.spectra import axis, bins, cells, covariance, flux_unit, headings, photometry
+from emberline.spectra.choice import Choice, Faults, choose, standard_deviation
+from emberline.spectra.conventions import with_conventions
 from emberline.spectra.delimited import read_delimited
+from emberline.spectra.described import read_described
 from emberline.spectra.gaps import between_gaps
 from emberline.spectra.section import DataSection, Medium
-from emberline.spectra.table import Column, Faults, Table, choose, standard_deviation
+from emberline.spectra.table import Column, Table
 from emberline.spectra.text import decode, read_bytes
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Floats
@@ -32,7 +38,12 @@ class UndeclaredMediumError(EmberlineError):
 
 @dataclass(frozen=True, eq=False)
 class Pixels:
-    """One order as the file has it. `error` is None where the config gives the errors."""
+    """One order as the file has it. `error` is None where the config gives the errors.
+
+    Attributes:
+        own: The other fields of `Order` that have a value for each pixel, with `edges` in the file's unit.
+        facts: Those that have one value.
+    """
 
     name: str
     coordinate: Floats
@@ -41,58 +52,74 @@ class Pixels:
     flux: Floats
     error: Floats | None
     flagged: NDArray[np.bool_]
-    resolving_power: float | None
-    flux_unit: str | None
+    own: dict[str, NDArray[Any]]
+    facts: dict[str, Any]
 
 
 def read_pixels(section: DataSection) -> list[Pixels]:
     """The file's orders, in the order in which they first appear."""
+    tables = read_tables(section)
+    with naming(section):
+        orders = [order for table in tables for order in _orders(table, section)]
+        names = [order.name for order in orders]
+        if len(set(names)) < len(names):
+            twin = next(name for name in names if names.count(name) > 1)
+            raise EmberlineError(f"two orders would both be named {twin!r}. Give them distinct labels.")
+    return orders
+
+
+@contextmanager
+def naming(section: DataSection) -> Iterator[None]:
+    """Puts the file's name before an error."""
+    try:
+        yield
+    except EmberlineError as error:
+        raise type(error)(f"{section.path}: {error}") from None
+
+
+def read_tables(section: DataSection) -> list[Table]:
     content = read_bytes(section.path)
     for signature, kind in _FOREIGN.items():
         if content.startswith(signature):
             raise EmberlineError(f"{section.path} is {kind}. Save the spectrum as CSV, ECSV or FITS.")
     text = None if content.startswith(b"SIMPLE  =") else decode(content, section.path, section.encoding)
-    try:
-        orders = [order for table in _tables(content, text, section) for order in _orders(table, section)]
-        names = [order.name for order in orders]
-        if len(set(names)) < len(names):
-            twin = next(name for name in names if names.count(name) > 1)
-            raise EmberlineError(f"two orders would both be named {twin!r}. Give them distinct labels.")
-    except EmberlineError as error:
-        raise type(error)(f"{section.path}: {error}") from None
-    return orders
+    with naming(section):
+        if text is None:
+            from emberline.spectra.fits import read_fits
 
-
-def _tables(content: bytes, text: str | None, section: DataSection) -> list[Table]:
-    if text is None:
-        from emberline.spectra.fits import read_fits
-
-        return read_fits(content, section)
-    if section.extension:
-        raise EmberlineError("it is not a FITS file. Remove data.extension.")
-    if text.lstrip().startswith("# %ECSV"):
-        from emberline.spectra.ecsv import read_ecsv
-
-        return [read_ecsv(text.lstrip())]
-    return [read_delimited(text, section.decimal)]
+            tables = read_fits(content, section)
+        elif section.extension:
+            raise EmberlineError("it is not a FITS file. Remove data.extension.")
+        else:
+            tables = [read_described(text) or read_delimited(text, section.decimal)]
+        return [photometry.by_rows(with_conventions(table), section) for table in tables]
 
 
 def _orders(table: Table, section: DataSection) -> list[Pixels]:
     faults = Faults()
     choice = choose(table, section, faults)
-    if choice.wavelength:
-        unit = faults.attempt(_unit, choice.wavelength, table, section)
-        medium = faults.attempt(_medium, choice.wavelength, table, section, unit)
-    if choice.flux:
-        own = flux_unit.declared(choice.flux.name, choice.flux.unit, table.comments)
-        unit_of_flux = faults.attempt(flux_unit.agreed, own, section.flux_unit)
+    unit, medium = "um", section.medium or "vacuum"  # of filters that have only their names
+    if column := choice.get("wavelength") or choice.get("low_edge"):
+        unit = faults.attempt(_unit, column, table, section)
+        if "filter" not in choice:
+            medium = faults.attempt(_medium, column, table, section, unit)
+    if column := choice.get("flux"):
+        system = faults.attempt(photometry.system, choice, section)
+        declared = flux_unit.declared(column.name, column.unit, table.comments)
+        unit_of_flux = "Jy" if system else faults.attempt(flux_unit.agreed, declared, section.flux_unit)
     faults.check()
-    coordinate, flux = choice.wavelength.numbers(), choice.flux.numbers()
-    if not len(coordinate):
+    if not len(choice["flux"].values):
         raise EmberlineError("its table has no rows. Choose the file with the extracted spectrum.")
-    error = standard_deviation(choice.error, choice.flux) if choice.error else None
-    flagged = _flags(choice.mask) if choice.mask else np.zeros(len(flux), dtype=bool)
-    groups = _groups(choice.orders, len(flux))
+    own = _measured(choice, section) | bins.read(choice, unit)
+    if "filter" in choice:
+        names = [_label(value) for value in choice["filter"].values.tolist()]
+        own |= photometry.read(names, own, system, unit, section.path.parent)
+    if "resolving_power" in choice:
+        own["resolving_powers"] = choice["resolving_power"].numbers()
+    coordinate, flux, error = own.pop("coordinate"), own.pop("flux"), own.pop("error", None)
+    flagged = _flags(choice["mask"]) if "mask" in choice else np.zeros(len(flux), dtype=bool)
+    labels = [column for column in table.having("order") if column not in choice.values()]
+    groups = _groups([choice["order"]] if "order" in choice else labels, len(flux))
     if section.split == "gaps":
         pieces = {label: between_gaps(coordinate[rows]) for label, rows in groups.items()}
         groups = {
@@ -100,6 +127,9 @@ def _orders(table: Table, section: DataSection) -> list[Pixels]:
             for label, rows in groups.items()
             for number, piece in enumerate(pieces[label], 1)
         }
+    if "covariance" in own:
+        covariance.check_apart(own["covariance"], list(groups.values()))
+    facts = {"flux_unit": unit_of_flux, "_kind": headings.kind(choice["flux"].name)} | table.facts
     return [
         Pixels(
             name=re.sub(r"[^A-Za-z0-9]+", "_", f"{table.name} {label}").strip("_"),
@@ -109,11 +139,35 @@ def _orders(table: Table, section: DataSection) -> list[Pixels]:
             flux=flux[rows],
             error=None if error is None else error[rows],
             flagged=flagged[rows],
-            resolving_power=table.resolving_power,
-            flux_unit=unit_of_flux,
+            own=cut(own, rows),
+            facts=facts,
         )
         for label, rows in groups.items()
     ]
+
+
+def cut(arrays: dict[str, NDArray[Any]], rows: Any) -> dict[str, NDArray[Any]]:
+    return {key: each[np.ix_(rows, rows) if key == "covariance" else rows] for key, each in arrays.items()}
+
+
+def _measured(choice: Choice, section: DataSection) -> dict[str, NDArray[Any]]:
+    """The flux and its errors. A ratio of radii is squared, which makes it a depth."""
+    flux = choice["flux"]
+    own = {"flux": flux.numbers()}
+    if "upper_error" in choice:
+        for key, side in (("error_above", "upper_error"), ("error_below", "lower_error")):
+            own[key] = np.abs(standard_deviation(choice[side], flux))
+        own["error"] = (own["error_above"] + own["error_below"]) / 2
+    elif "error" in choice:
+        own["error"] = standard_deviation(choice["error"], flux)
+    own |= covariance.read(choice, section, own.get("error"))
+    if not headings.is_radius_ratio(flux.name):
+        return own
+    message = f"The column {flux.name} is a ratio of radii. It was squared to give the depth."
+    warnings.warn(message, EmberlineWarning, stacklevel=2)
+    slope = 2 * own["flux"]
+    factors = {"flux": own["flux"]} | ({"covariance": np.outer(slope, slope)} if "covariance" in own else {})
+    return {key: each * factors.get(key, slope) for key, each in own.items()}
 
 
 def _groups(columns: list[Column], count: int) -> dict[str, list[int]]:

@@ -1,0 +1,36 @@
+"""What a FITS header says of the observation: its resolving power, time and place."""
+
+import re
+from typing import Any
+
+_POWER = ("SPEC_RES", "SPECRP", "RP", "RESOLVP", "RESPOWER", "RESOLV")
+_POSITION = (("OBJRA", "OBJDEC"), ("RA", "DEC"), ("TCS_RA", "TCS_DEC"), ("TELRA", "TELDEC"))
+
+
+def facts(header: dict[str, Any]) -> dict[str, Any]:
+    """Fields of `Order`. Wavelengths that are corrected already get no time, so none is corrected twice."""
+    powers = [number(header, key) for key in _POWER]
+    found: dict[str, Any] = {"resolving_power": next((each for each in powers if each and each >= 10), None)}
+    if str(header.get("SPECSYS", "TOPOCENT")).upper().startswith("TOPO"):
+        start, exposure = number(header, "MJD-OBS"), number(header, "EXPTIME") or 0.0
+        found["mjd"] = (
+            number(header, "MJD-AVG") or number(header, "TMID") or (start and start + exposure / 172_800)
+        )
+        angles = ((_angle(header.get(ra), 15), _angle(header.get(dec), 1)) for ra, dec in _POSITION)
+        found["position"] = next((each for each in angles if None not in each), None)
+        site = header.get("TELESCOP") or header.get("OBSERVAT")
+        found["site"] = str(site) if site else None
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def number(header: dict[str, Any], key: str) -> float | None:
+    value = header.get(key)
+    return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else None
+
+
+def _angle(value: Any, degrees: int) -> float | None:
+    """A number is in degrees. Text such as 07:05:12.3 is in units of so many `degrees`."""
+    if isinstance(value, int | float):
+        return float(value)
+    match = re.fullmatch(r"\s*([-+]?)(\d+)[: ](\d+)[: ](\d+\.?\d*)\s*", str(value))
+    return match and int(f"{match[1]}1") * degrees * sum(float(match[2 + n]) / 60**n for n in range(3))
