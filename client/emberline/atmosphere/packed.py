@@ -69,14 +69,19 @@ class Packed(eqx.Module):
         tables: For each window of each gas, absorbers first: the gas's number, the window's, its table at
             the layers' pressures, and for each layer the amount at which it may be left out if it absorbs
             less than 1 in all. They are taken one at a time.
+        is_clipped: Whether a temperature beyond a table takes its end value, and not NaN.
     """
 
     grid: SideBySide = eqx.field(static=True)
+    is_clipped: bool = eqx.field(static=True)
     _rows: Float[Array, "row point"]
     _slots: Int[Array, "4 slot"]  # the gas, the table, the tile and the first row of each
     _temperatures: list[_Splines | _Lines]
 
-    def __init__(self, grid: SideBySide, tables: Iterable[tuple[int, int, Table | Cia, Any]]) -> None:
+    def __init__(
+        self, grid: SideBySide, tables: Iterable[tuple[int, int, Table | Cia, Any]], is_clipped: bool = False
+    ) -> None:
+        self.is_clipped = is_clipped
         pieces: list[Any] = []
         slots, splines, nodes, count = [], [], [], 0
         for number, (gas, window, table, most) in enumerate(tables):
@@ -121,6 +126,10 @@ class Packed(eqx.Module):
         return self._slots.shape[1] * levels * _ROWS * self._rows.shape[1] * self._rows.dtype.itemsize
 
     def _reading(self, temperature: Array) -> tuple[Array, Array]:
+        if self.is_clipped and isinstance(own := self._temperatures[0], _Splines):
+            temperature = jnp.clip(temperature, own.low.max(axis=0), own.high.min(axis=0)).astype(
+                temperature.dtype
+            )
         first, weights = zip(*(each(temperature) for each in self._temperatures), strict=True)
         return jnp.concatenate(first), jnp.concatenate(weights)
 

@@ -21,7 +21,7 @@ from emberline.config.schema import Config
 from emberline.fit.composition import Composition
 from emberline.fit.extinction import Extinction
 from emberline.fit.ready_made import sample_width
-from emberline.fit.vertical import Vertical
+from emberline.fit.vertical import Vertical, widened
 from emberline.parameters.matching import Parameters, Values
 from emberline.parameters.quantity import Quantity
 from emberline.service.connection import Service
@@ -80,7 +80,7 @@ class Column:
             self.notes.append(
                 f"The temperature prior is truncated: every layer stays within {limits[0]:g}-{limits[1]:g} K."
             )
-        self._reach = self._allowed()
+        self._reach = self._allowed(self.layers)
         self._extinction.inspect(grid, self._reach.min(), self._reach.max())
         for name, species in self.species.items():
             if is_other_molecule(name, species.molecule):
@@ -103,9 +103,9 @@ class Column:
         for message in doubts + self._absorber_findings():
             warnings.warn(message, EmberlineWarning, stacklevel=1)
 
-    def _allowed(self) -> Floats:
+    def _allowed(self, layers: Layers) -> Floats:
         """(layer, 2): the lowest and highest temperatures that the priors allow."""
-        reach, limits = self.temperature.reach(self.layers.pressure), self.section.temperature_range
+        reach, limits = self.temperature.reach(layers.pressure), self.section.temperature_range
         return np.clip(reach, *limits) if limits else reach
 
     def refined(self) -> "Column":
@@ -180,14 +180,14 @@ class Column:
             dtype=jnp.float32 if self.section.precision == "single" else float,
         )
 
-    def transfer(self, values: Values) -> Quadrature | Transfer | Transit:
+    def transfer(self, values: Values, layers: Layers) -> Quadrature | Transfer | Transit:
         if self.is_transit:
             return self._vertical.transit(self.gravity.radius(values), self._star_radius(values))
-        return self._vertical.emission()
+        return self._vertical.emission(layers)
 
     def spectrum(self, values: Values, atmosphere: Atmosphere) -> Array:
         """The emitted flux or the transit depth, of the whole sky."""
-        transfer, cover = self.transfer(values), self._extinction.cover
+        transfer, cover = self.transfer(values, atmosphere.layers), self._extinction.cover
         return transfer(atmosphere) if cover is None else Patchy(transfer, cover(values))(atmosphere)
 
     def sky(self, values: Values, atmosphere: Atmosphere) -> list[tuple[Any, Atmosphere]]:
@@ -200,9 +200,9 @@ class Column:
         """At which the opacities are taken."""
         return self.layers.sample(self.temperature.profile(values), LEEWAY)
 
-    def table_reach(self) -> Floats:
+    def table_reach(self, layers: Layers) -> Floats:
         """(layer, 2): the temperatures that tables must cover."""
-        return self._vertical.widened(self._allowed())
+        return widened(self._allowed(layers), layers)
 
     def is_allowed(self, values: Values) -> Array:
         """Whether every layer stays within `atmosphere.temperature_range`."""

@@ -53,12 +53,17 @@ class Opacities(eqx.Module):
 
 @dataclass(frozen=True)
 class Need:
-    """Opacities at these layers, over these (layer, 2) temperatures and to this tolerance."""
+    """Opacities at these layers, over these (layer, 2) temperatures and to this tolerance.
+
+    The priors are held to their range at the exact model's layers. A coarse model's lie between those and may
+    stray beyond it, so its tables keep their end values there.
+    """
 
     column: Column
     layers: Layers
     temperatures: Floats
     tolerance: float
+    is_coarse: bool = False
 
     def table_options(self, name: str) -> dict[str, Any]:
         """For `Service.table`. A fixed profile has no range of its own, and a table needs one."""
@@ -107,7 +112,7 @@ class Need:
         ]
         species = column.species
         return Opacities(
-            Packed(grid, tables()),
+            Packed(grid, tables(), self.is_coarse),
             [
                 JoinedOpacity(grid, species[name].molecule, species[name].mass, list(map(make, grid.windows)))  # type: ignore[arg-type]
                 for name, make in makers

@@ -28,7 +28,8 @@ from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 
 _OF_OTHER_PARTS = ("gp_variance", "gp_length", "alpha", "T_amplitude", "T_length", "rv_offset")
-_STEP_A_LINE_WIDTH = 1.15
+_STEP_A_LINE_WIDTH = 1.35
+_COARSE_TOLERANCE = 0.1  # which gives the sparsest ladders
 
 
 class Strip(eqx.Module):
@@ -93,7 +94,9 @@ class Retrieval:
                 step = each.coverage.step_at(view.wavenumber).min() if each.coverage else 0.0
                 warn_if_unresolved(each.molecule, each.mass, view.lattice.velocity_step, step)
             ready_made.warn_if_coarse(column.species, view.wavenumber, view.element)
-        self.need = Need(column, column.layers, column.table_reach(), config.atmosphere.table_tolerance)
+        self.need = Need(
+            column, column.layers, column.table_reach(column.layers), config.atmosphere.table_tolerance
+        )
         is_coarse = config.sampler.coarse is not False and config.atmosphere.opacity == "table" and not fixed
         self.strides = [view.stride if is_coarse else 1 for view in self.views]
 
@@ -108,8 +111,26 @@ class Retrieval:
         with jax.core.eval_context():  # a script's first call may be under `jit`
             return Strip(cut, need.layers, need.fetch(self.service, cut.grid), cut.instrument())
 
-    def strips(self, strides: list[int]) -> list[Strip]:
-        return [self.strip(view.cuts(stride)[0]) for view, stride in zip(self.views, strides, strict=True)]
+    def _need_of(self, strides: list[int]) -> Need:
+        """A coarse model has few levels and loose tables too. It gains levels as it gains points."""
+        if max(strides) == 1:
+            return self.need
+        layers = self.column._vertical.coarse((max(self.strides) // max(strides)).bit_length() - 1)
+        return Need(self.column, layers, self.column.table_reach(layers), _COARSE_TOLERANCE, is_coarse=True)
+
+    def strips(self, strides: list[int], need: Need | None = None) -> list[Strip]:
+        need, pairs = need or self._need_of(strides), zip(self.views, strides, strict=True)
+        return [self.strip(view.cuts(stride)[0], need) for view, stride in pairs]
+
+    def strips_at(self, values: Values) -> list[Strip]:
+        """Like `first`, but on the exact model's layers. They serve these values alone."""
+        if max(self.strides) == 1:
+            return self.first
+        kelvin = np.asarray(jax.jit(self.column.layer_temperature)(values), float)
+        need = replace(
+            self._need_of(self.strides), layers=self.need.layers, temperatures=np.c_[kelvin, kelvin]
+        )
+        return self.strips(self.strides, need)
 
     @cached_property
     def first(self) -> list[Strip]:
@@ -123,10 +144,11 @@ class Retrieval:
 
     def table_requests(self) -> Iterator[tuple[str, Grid, dict[str, Any]]]:
         """For `first`: each absorber's name, with the grid and the options of `Service.table`."""
+        need = self._need_of(self.strides)
         for name in self.column.absorbers:
             for view, stride in zip(self.views, self.strides, strict=True):
                 for window in view.cuts(stride)[0].grid.windows:
-                    yield name, window, self.need.table_options(name)
+                    yield name, window, need.table_options(name)
 
     def prepare(self) -> None:
         """Do all that `first` would wait for. Tables stay in their tiles, so memory stays level."""

@@ -14,6 +14,8 @@ from emberline.transfer.transit import Transit
 from emberline_core.grid import Floats
 
 KINKED_PER_DEX = 10
+COARSE_PER_DEX = 3
+_THIN = 1e-4  # bar; so little light comes from higher up that a kink there needs no more levels
 
 
 class Vertical:
@@ -38,9 +40,14 @@ class Vertical:
             per_dex = section.levels_per_dex or (KINKED_PER_DEX if _has_kinks(config) else PER_DEX)
             self.layers = Levels(section.pressure_bar, refinement * per_dex)
 
-    def emission(self) -> Quadrature | Transfer:
+    def coarse(self, refinements: int) -> Layers:
+        """For a model that is anchored to the one on `layers`."""
+        levels = Levels(self._section.pressure_bar, COARSE_PER_DEX + refinements)
+        return levels if levels.count < self.layers.count else self.layers
+
+    def emission(self, layers: Layers) -> Quadrature | Transfer:
         section = self._section
-        if isinstance(self.layers, Levels):
+        if isinstance(layers, Levels):
             return Quadrature()
         if section.transfer == "two-stream":
             return TwoStream()
@@ -49,9 +56,10 @@ class Vertical:
     def transit(self, radius: Any, star_radius: Any) -> Transit:
         return Transit(radius, star_radius, self._section.reference_pressure_bar)
 
-    def widened(self, reach: Floats) -> Floats:
-        """From the profile's (pressure, 2) reach, that of the temperatures at which opacities are taken."""
-        return reach * [math.exp(-LEEWAY), math.exp(LEEWAY)] if isinstance(self.layers, Levels) else reach
+
+def widened(reach: Floats, layers: Layers) -> Floats:
+    """From the profile's (pressure, 2) reach, that of the temperatures at which opacities are taken."""
+    return reach * [math.exp(-LEEWAY), math.exp(LEEWAY)] if isinstance(layers, Levels) else reach
 
 
 def _has_kinks(config: Config) -> bool:
@@ -61,5 +69,5 @@ def _has_kinks(config: Config) -> bool:
     if section.temperature == "spline" and (own := section.temperature_knots_bar):
         knots += own[0], own[-1]
     low, high = section.pressure_bar
-    is_inside = any(1.001 * low < knot < 0.999 * high for knot in knots)
+    is_inside = any(1.001 * max(low, _THIN) < knot < 0.999 * high for knot in knots)
     return is_inside or section.temperature in ("table", "madhusudhan-seager")

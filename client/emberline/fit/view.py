@@ -16,14 +16,14 @@ from emberline.fit.segment import Motion, Segment
 from emberline.fit.windows import Lattice, check_cover
 from emberline.observation.bands import Bands
 from emberline.observation.instrument import FittedInstrument, check_sampling, gaussian_reach, gaussian_width
-from emberline.observation.rotation import Rotation
+from emberline.observation.rotation import ExactRotation, Rotation
 from emberline.parameters.matching import Values
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 
 _RUNS = 6
 _COARSEST = 20.0  # km/s
 _FINE_ENOUGH = 2.3  # km/s; a coarse model starts no finer, unless the instrument cannot be sampled on it
-_POINTS_A_DEVIATION, _FEWEST_A_DEVIATION = 4.0, 0.55  # of the instrument's Gaussian
+_POINTS_A_DEVIATION, _FEWEST_A_DEVIATION = 2.0, 0.55  # of the instrument's Gaussian
 _POINTS_A_BAND, _FEWEST_A_BAND = 32.0, 8.0
 
 
@@ -56,7 +56,7 @@ class View:
             self.reach = gaussian_reach(self.powers.min(), motion.microturbulence.reach[1])
             self.element = 1 / self.powers[self.segment_of]
             finest = gaussian_width(self.powers.max())
-            exact = finest / _POINTS_A_DEVIATION  # for a slow rotator, whose kernel is a few points wide
+            exact = finest / _POINTS_A_DEVIATION
             coarsest = min(finest / _FEWEST_A_DEVIATION, max(exact, _FINE_ENOUGH))
         else:
             self.extent, self.reach = np.concatenate([np.asarray(each.edges) for each in segments]), 0.0
@@ -75,6 +75,7 @@ class View:
         self.stride = 2 ** max(
             math.floor(math.log2(min(coarsest, _COARSEST) / self.lattice.velocity_step)), 0
         )
+        self.has_own_grid = section.grid() is not None
         if grid := section.grid():
             check_cover(grid, self.extent, self.reads)
         if self.powers.size:
@@ -154,7 +155,8 @@ class Cut:
         motion, grid = self.view.motion, self.grid
         rv, vsini = self.view.velocity(values, self.pixels), motion.vsini(values)
         if motion.vsini.reach[1] > 0:
-            flux = Rotation(grid, vsini, motion.q1(values), motion.q2(values))(flux)  # type: ignore[arg-type]
+            rotation = Rotation if self.view.has_own_grid else ExactRotation
+            flux = rotation(grid, vsini, motion.q1(values), motion.q2(values))(flux)  # type: ignore[arg-type]
         flux = self.view.segments[0].scale.shaped(flux, grid)  # type: ignore[arg-type]
         if isinstance(instrument, Bands):
             seen = instrument(flux, jnp.asarray(rv)[..., None])

@@ -42,7 +42,7 @@ def measure_accuracy(retrieval: Retrieval, posterior: Posterior, exact: Exact) -
     finer, section = copy.copy(retrieval), retrieval.config.atmosphere
     finer.column = column = retrieval.column.refined()
     tolerance = min(section.table_tolerance, DEFAULT_TABLE_TOLERANCE)
-    need = Need(column, column.layers, column.table_reach(), tolerance)
+    need = Need(column, column.layers, column.table_reach(column.layers), tolerance)
     stride = 1 if all(view.is_on_tables for view in retrieval.views) else 0.5
     slow = Exact(finer, need, stride=stride, share=min(_MOST_POINTS / exact.points, 1))
     draws, score = posterior.draws(retrieval.config.check.draws), jax.jit(retrieval.likelihood.__call__)

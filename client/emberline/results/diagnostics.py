@@ -92,7 +92,7 @@ def emission(retrieval: Retrieval, strips: list[Strip], values: Values) -> list[
 
     @jax.jit
     def compute(strip: Strip) -> tuple[Any, ...]:
-        transfer, signal, ends = column.transfer(values), 0, []
+        transfer, signal, ends = column.transfer(values, strip.layers), 0, []
         for share, atmosphere in column.sky(values, column.atmosphere(values, strip.opacities, strip.layers)):
             weight = share if isinstance(transfer, Transit) else share * transfer(atmosphere)
             signal += weight * transfer.contribution(atmosphere)
@@ -111,7 +111,7 @@ def emission(retrieval: Retrieval, strips: list[Strip], values: Values) -> list[
 def profile_dataset(retrieval: Retrieval, posterior: Posterior, windows: list[Emission]) -> Dataset:
     """The temperature's band, and where the signal forms at the best fit."""
     column = retrieval.column
-    levels = column.transfer(posterior.optimum).levels(column.layers)
+    levels = column.transfer(posterior.optimum, column.layers).levels(column.layers)
     profile = jax.jit(lambda values: column.temperature.profile(values)(levels))
     temperature = np.quantile([profile(draw) for draw in posterior.draws(5 * _DRAWS)], QUANTILES, axis=0)
     contribution = np.concatenate([each.contribution for each in windows], axis=1)

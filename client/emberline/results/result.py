@@ -119,7 +119,8 @@ class Result:
 
     def _diagnose(self, retrieval: Retrieval, exact: Exact) -> list[diagnostics.Emission]:
         spectra = diagnostics.spectra_dataset(retrieval, self.posterior, exact)
-        emission = diagnostics.emission(retrieval, retrieval.first, self.posterior.optimum)
+        best = self.posterior.optimum
+        emission = diagnostics.emission(retrieval, retrieval.strips_at(best), best)
         profile = diagnostics.profile_dataset(retrieval, self.posterior, emission)
         self._datasets = dict(
             zip(_DATASETS, (spectra, profile, diagnostics.species_dataset(spectra)), strict=True)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import emberline as el
+from emberline.observation.rotation import ExactRotation
 
 C = 299792.458
 GRID = el.Grid((4345, 4350), "cm-1", 801)
@@ -100,3 +101,24 @@ def test_absolute_flux():
     """The paper's reference flux: 3e-12 erg/s/cm2/um at 2.29 um and 10 pc is 2.93e4 per cm-1 for Jupiter."""
     assert el.AbsoluteFlux(3e-12, 2.29, 10)(np.array([2.9307e4]), 1.0)[0] == pytest.approx(1, rel=1e-4)
     assert el.AbsoluteFlux(3e-12, 2.29, 20)(np.array([2.9307e4]), 0.5)[0] == pytest.approx(1 / 16, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("vsini", "q1", "q2"), [(16.2, 0.8, 0.3), (1.5, 0.0, 0.0), (0.3, 1.0, 1.0), (0.0, 0.5, 0.5)]
+)
+def test_a_fits_rotation_has_no_width_of_the_grids_in_it(vsini, q1, q2):
+    x, y = np.meshgrid(np.sin(((np.arange(300) + 0.5) / 300 - 0.5) * np.pi), (np.arange(2000) + 0.5) / 2000)
+    limb = 1 - np.sqrt((1 - x**2) * (1 - y**2))
+    light = np.sum(
+        (1 - 2 * np.sqrt(q1) * q2 * limb - np.sqrt(q1) * (1 - 2 * q2) * limb**2) * (1 - x**2), axis=0
+    )
+    moved = VELOCITY[:, None] - vsini * x[0]
+    strips = 1 - 0.8 * np.exp(-0.5 * (moved / 2) ** 2) - 0.3 * np.exp(-0.5 * (moved - 40) ** 2)
+    instrument = el.Instrument(GRID, GRID.wavenumber[200:600], 2e5)
+
+    def rotated(speed):
+        return instrument(ExactRotation(GRID, speed, q1, q2)(FLUX))
+
+    np.testing.assert_allclose(rotated(vsini), instrument(strips @ light / light.sum()), atol=2e-6)
+    slope = jax.jvp(rotated, (vsini + 0.1,), (1.0,))[1]
+    np.testing.assert_allclose(slope, (rotated(vsini + 0.1001) - rotated(vsini + 0.0999)) / 2e-4, atol=1e-6)

@@ -254,5 +254,5 @@ def test_mistakes():
 def test_a_configs_choice(small, keys, transfer, counts):
     config = load_config(small)
     config = config.model_copy(update={"atmosphere": type(config.atmosphere)(**keys)})
-    assert type(Vertical(config).emission()) is transfer
+    assert type(Vertical(config).emission(Vertical(config).layers)) is transfer
     assert tuple(Vertical(config, refinement).layers.count for refinement in (1, 2)) == counts
