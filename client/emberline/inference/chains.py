@@ -8,6 +8,7 @@ import numpy as np
 
 from emberline.inference.adaptation import fit_frame
 from emberline.inference.correction import LEAST_EFFECTIVE, NEGLIGIBLE, POOR, effective_share, resample
+from emberline.inference.evidence import Drawn
 from emberline.inference.modes import are_covered, describe
 from emberline.inference.nuts import ROUND, Draw, Pace, stack
 from emberline.inference.posterior import MAX_DIVERGENT_SHARE, Posterior, diagnose, shortfalls
@@ -51,6 +52,20 @@ class Chains:
                 self.run.escapes += 1
                 self.run = self._start.reconsider(self.run, partial(self._start.search.onward, [position]))
             self._save()
+
+    @property
+    def drawn(self) -> Drawn:
+        """What a finished run leaves for the evidence."""
+        run, draws = self.run, self._draws
+        weights = run.log_weights if np.isnan(self._log_weights).all() else self._log_weights
+        return Drawn(
+            self._target,
+            run.frame,
+            run.prior_spread,
+            draws,
+            weights if self._start.is_coarse else None,
+            self._corrected({"kept": draws.position})["kept"],
+        )
 
     @property
     def _count(self) -> int:

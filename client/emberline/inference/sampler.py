@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,12 +14,13 @@ from threadpoolctl import threadpool_limits
 
 from emberline.inference.chains import Chains
 from emberline.inference.correction import POOR
+from emberline.inference.evidence import Drawn
 from emberline.inference.gaussian import draws_near
 from emberline.inference.modes import are_covered, describe
 from emberline.inference.options import SamplerOptions
 from emberline.inference.peak import Map
 from emberline.inference.posterior import Posterior
-from emberline.inference.staged import Staged, StagedTarget
+from emberline.inference.staged import Staged, StagedTarget, Values
 from emberline.inference.start import Start
 from emberline.inference.target import Target, same_precision
 from emberline_core.errors import EmberlineError, EmberlineWarning
@@ -30,7 +31,7 @@ _MOST_TRIES = 3  # of `laplace`, with a better anchor each time
 
 
 @contextmanager
-def _threads(count: int) -> Iterator[Map]:
+def threads(count: int) -> Iterator[Map]:
     """Chains gain more from a core each than small matrices do from BLAS's threads."""
     pool = ThreadPoolExecutor(min(count, cores()))
     try:
@@ -77,20 +78,36 @@ def sample(
 
 
 def sample_staged(
-    problem: Staged, *, progress: Progress | None = None, checkpoint: str | Path | None = None, **options: Any
+    problem: Staged,
+    *,
+    progress: Progress | None = None,
+    checkpoint: str | Path | None = None,
+    near: Sequence[Values] = (),
+    keep: Callable[[Drawn], None] | None = None,
+    **options: Any,
 ) -> Posterior:
-    """As `sample`. The chains move in the anchored model, and the draws are the exact model's."""
+    """As `sample`. The chains move in the anchored model, and the draws are the exact model's.
+
+    The search also starts from the values in `near`. `keep` is handed what the evidence needs.
+    """
     settings = SamplerOptions.checked(**options)
-    return _sample(lambda: StagedTarget(problem), progress or silent, checkpoint, settings)
+    return _sample(lambda: StagedTarget(problem), progress or silent, checkpoint, settings, near, keep)
 
 
 def _sample(
-    trace: Callable[[], Target], report: Progress, checkpoint: str | Path | None, settings: SamplerOptions
+    trace: Callable[[], Target],
+    report: Progress,
+    checkpoint: str | Path | None,
+    settings: SamplerOptions,
+    near: Sequence[Values] = (),
+    keep: Callable[[Drawn], None] | None = None,
 ) -> Posterior:
     report("Compiling", 0, None)
-    with _threads(settings.chains) as side_by_side:
-        start = Start(trace(), settings, side_by_side, report)
-        posterior = Chains(start, Path(checkpoint) if checkpoint else None).finish()
+    with threads(settings.chains) as side_by_side:
+        start = Start(trace(), settings, side_by_side, report, near=near)
+        posterior = (chains := Chains(start, Path(checkpoint) if checkpoint else None)).finish()
+        if keep:
+            keep(chains.drawn)
     if posterior.problems:
         message = "The fit has NOT converged. " + " ".join(posterior.problems)
         warnings.warn(message, EmberlineWarning, stacklevel=3)
@@ -108,15 +125,21 @@ def laplace(model: Callable[[], Any], *, seed: int = 0, starts: int = 4) -> Post
     return _laplace(lambda: Target(model), silent, SamplerOptions.checked(seed=seed, starts=starts))
 
 
-def laplace_staged(problem: Staged, *, progress: Progress | None = None, **options: Any) -> Posterior:
+def laplace_staged(
+    problem: Staged, *, progress: Progress | None = None, near: Sequence[Values] = (), **options: Any
+) -> Posterior:
     """As `laplace`, of the anchored model, whose error is measured. It uses two options: seed and starts."""
-    return _laplace(lambda: StagedTarget(problem), progress or silent, SamplerOptions.checked(**options))
+    return _laplace(
+        lambda: StagedTarget(problem), progress or silent, SamplerOptions.checked(**options), near
+    )
 
 
-def _laplace(trace: Callable[[], Target], report: Progress, settings: SamplerOptions) -> Posterior:
+def _laplace(
+    trace: Callable[[], Target], report: Progress, settings: SamplerOptions, near: Sequence[Values] = ()
+) -> Posterior:
     report("Compiling", 0, None)
-    with _threads(settings.starts) as side_by_side:
-        start = Start(trace(), settings, side_by_side, report, with_chains=False)
+    with threads(settings.starts) as side_by_side:
+        start = Start(trace(), settings, side_by_side, report, with_chains=False, near=near)
         target, correction, peaks = start.target, start.correction, start.peaks()
         if correction:
             peaks, _ = correction.settle(peaks, start.search.spread)

@@ -35,8 +35,13 @@ class Search:
         self._prior = target.prior_draws(seed, _PRIOR_DRAWS)
         self.spread: Floats = np.subtract(*np.quantile(self._prior, [0.84, 0.16], axis=0)) / 2
 
-    def everywhere(self, starts: int, progress: Progress, known: Sequence[Peak] = ()) -> list[Peak]:
-        """Descend from the best few prior draws, then from wherever another peak shows, until none wins."""
+    def everywhere(
+        self, starts: int, progress: Progress, known: Sequence[Peak] = (), near: Sequence[Floats] = ()
+    ) -> list[Peak]:
+        """Descend from the best few prior draws, then from wherever another peak shows, until none wins.
+
+        Positions `near` a peak stand in for all of those draws but the best.
+        """
         draws = self._prior[: starts * max(_TRIED, int(_WORK / self._target.work))]
         first = self._target(draws[0])  # alone, so that only one thread compiles
         progress("Optimising", 0, None)
@@ -49,7 +54,9 @@ class Search:
                 "and for errors of zero. Then narrow the priors to what the opacities and the grid cover; "
                 "calling the model outside `jit` shows which is left."
             )
-        peaks = self.onward(draws[finite[:starts]], known)
+        if near := [each for each in near if np.isfinite(self._target(each)[0])]:
+            known = self.onward(near, known)
+        peaks = self.onward(draws[finite[: 1 if near else starts]], known)
         for _ in range(_PASSES):
             top = peaks[0]
             leads = scan(self._target, top, self._prior, self.spread, len(draws) // 2, self._side_by_side)

@@ -14,7 +14,7 @@ from emberline.inference.options import SamplerOptions
 from emberline.inference.peak import Map, Peak
 from emberline.inference.run import Run
 from emberline.inference.search import Search
-from emberline.inference.staged import StagedTarget
+from emberline.inference.staged import StagedTarget, Values
 from emberline.inference.target import Target
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
@@ -38,6 +38,7 @@ class Start:
         side_by_side: Map,
         report: Progress,
         with_chains: bool = True,
+        near: Sequence[Values] = (),
     ) -> None:
         self.target, self.settings, self.side_by_side, self.report = target, settings, side_by_side, report
         self.correction = None
@@ -50,6 +51,7 @@ class Start:
         gradient = side_by_side(target, [np.zeros(target.size)])
         self.search = Search(target, settings.seed, side_by_side)
         target.compile_the_rest()
+        self._near = [target.vector(each) for each in near]
         list(gradient)
 
     @property
@@ -58,7 +60,7 @@ class Start:
 
     def peaks(self, known: Sequence[Peak] = ()) -> list[Peak]:
         self.search.doubt = _COARSE_DOUBT * self.is_coarse
-        peaks = self.search.everywhere(self.settings.starts, self.report, known)
+        peaks = self.search.everywhere(self.settings.starts, self.report, known, self._near)
         self.search.doubt = 0.0
         return peaks
 

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_sample
-from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
@@ -151,6 +151,11 @@ class Target:
         sites = [np.concatenate(each).reshape(count, -1) for each in zip(*batches, strict=True)]
         draws = np.hstack(sites, dtype=np.float64)
         return draws[np.isfinite(draws).all(axis=1)] if np.isfinite(draws).all(axis=1).any() else draws
+
+    def vector(self, values: dict[str, Any]) -> Floats:
+        """The inverse of `parameters`, for one set of values."""
+        free = unconstrain_fn(self._model, (), {}, {name: values[name] for name in self._sites})
+        return np.concatenate([np.ravel(free[name]) for name in self._sites], dtype=np.float64)
 
     def elements(self, vector: Floats) -> Floats:
         """The parameters' values, in the order of `names`."""

@@ -13,7 +13,7 @@ from scipy import stats
 
 import emberline as el
 from emberline.inference.peak import Peak
-from emberline.inference.sampler import _threads
+from emberline.inference.sampler import threads
 from emberline.inference.search import Search
 from emberline.inference.target import Target
 from support.posteriors import MEAN, SCALE, two_modes
@@ -85,7 +85,7 @@ def test_threads_work_in_the_precision_of_their_caller(x64):
     before = jax.config.jax_enable_x64
     jax.config.update("jax_enable_x64", not x64)
     try:
-        with jax.enable_x64(x64), _threads(2) as side_by_side:
+        with jax.enable_x64(x64), threads(2) as side_by_side:
             assert set(side_by_side(lambda _: jnp.ones(1).itemsize, range(4))) == {8 if x64 else 4}
     finally:
         jax.config.update("jax_enable_x64", before)
