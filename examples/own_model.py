@@ -1,6 +1,6 @@
 """Case I of Kawahara et al. (2022), written as an ordinary NumPyro model.
 
-    python examples/luhman16a/fetch_spectrum.py
+    python examples/fetch.py luhman16a
     python examples/own_model.py examples/luhman16a/luhman16a_detector1.csv
 
 Each source may also be a local path: see --help.

@@ -1,6 +1,8 @@
 """Real lists through a plain web server, the Luhman 16 A example from an empty store, and long lists."""
 
 import json
+import os
+import re
 import shutil
 import subprocess
 import sys
@@ -67,9 +69,10 @@ def test_the_example_s_configs_are_valid(case):
 
 
 def fetch_spectrum(folder, url):
-    return subprocess.run(
-        [sys.executable, folder / "fetch_spectrum.py", "--url", url], capture_output=True, text=True
-    )
+    listing = folder / "data.toml"
+    listing.write_text(re.sub(r"https://[^\"]+", url, listing.read_text()))
+    command, variables = [sys.executable, EXAMPLE.parent / "fetch.py", folder], {"EMBERLINE_TEST_DATA": ""}
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | variables)
 
 
 @pytest.fixture
