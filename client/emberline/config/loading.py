@@ -10,11 +10,16 @@ from pydantic import ValidationError
 
 from emberline.config.schema import Config
 from emberline.files import user_path
+from emberline.observation.resolving_power import is_mode
 from emberline.spectra.text import read_text
 from emberline_core.errors import EmberlineError, describe
 from emberline_core.requests import is_source_name
 
 _NOT_TOML = ValueError, RecursionError  # besides its own error, tomllib fails on huge numbers and deep nests
+_OF_AN_OBSERVATION = (
+    *("instrument.resolving_power", "flux.templates", "sky.standard", "sky.transmission"),
+    *("star.spectrum", "star.spectra.*"),
+)
 
 
 def load_config(
@@ -99,7 +104,9 @@ def _anchor(tables: dict[str, Any], folder: Path) -> None:
     def absolute(value: Any) -> Any:
         if isinstance(value, list):
             return [absolute(each) for each in value]
-        if isinstance(value, str) and not is_source_name(value) and "://" not in value:
+        if isinstance(value, dict) and "path" in value:
+            return value | {"path": absolute(value["path"])}
+        if isinstance(value, str) and not (is_source_name(value) or "://" in value or is_mode(value)):
             return str((folder / user_path(value)).resolve())
         return value
 
@@ -122,3 +129,6 @@ def _anchor(tables: dict[str, Any], folder: Path) -> None:
         "absorbers.*.prune.cia",
     ):
         visit(tables, *keys.split("."))
+    for keys in _OF_AN_OBSERVATION:
+        visit(tables, *keys.split("."))
+        visit(tables, "observations", "*", *keys.split("."))

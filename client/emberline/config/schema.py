@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, ValidationError, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, field_validator, model_validator
 
 from emberline.atmosphere.choices import CLOUDS, PROFILES
 from emberline.inference import options
@@ -59,31 +59,54 @@ class GridSection(Record):
         return Grid(self.range, self.unit, self.points)
 
 
-class InstrumentSection(Record):
-    resolving_power: Positive | dict[str, Positive] | None = None  # one value, or one for each order by name
-    band_width: Positive | Literal["contiguous"] | None = None  # in the data's unit
+def _file_is_a_table(value: Any) -> Any:
+    return {"path": value} if isinstance(value, str | Path) else value
 
-    @model_validator(mode="after")
-    def _one_of_the_two(self) -> Self:
-        if (self.resolving_power is None) == (self.band_width is None):
-            raise ValueError("give a resolving_power, or for binned data a band_width, and not both.")
-        return self
+
+# A spectrum besides the data: a file, or a table with the keys of [data].
+Source = Annotated[DataSection, BeforeValidator(_file_is_a_table)]
+
+
+class InstrumentSection(Record):
+    """What it leaves out comes from the data's own columns."""
+
+    # One value, one for each order by name, a mode of JWST, or the file of a curve.
+    resolving_power: Positive | dict[str, Positive] | str | None = Field(None, union_mode="left_to_right")
+    band_width: Positive | Literal["contiguous"] | None = None  # in the data's unit
 
 
 class FluxSection(Record):
-    scale: Literal["absolute", "normalised", "depth", "depth-percent", "depth-ppm"] = "normalised"
+    scale: Literal[
+        "absolute",
+        "normalised",
+        "depth",
+        "depth-percent",
+        "depth-ppm",
+        "eclipse",
+        "eclipse-percent",
+        "eclipse-ppm",
+    ] = "normalised"
     unit_flux: Positive | None = None
     at_wavelength_um: Positive | None = None
     distance_pc: Positive | None = None
     continuum_degree: int = Field(0, ge=0, le=20)
+    templates: Annotated[tuple[Source, ...] | None, ADDED] = None
+    template_degree: Annotated[int | None, ADDED] = Field(None, ge=0, le=20)
 
     @field_validator("scale", mode="before")
     @classmethod
     def _either_spelling(cls, scale: Any) -> Any:
         return "normalised" if scale == "normalized" else scale
 
+    @field_validator("templates", mode="before")
+    @classmethod
+    def _one_is_a_list_of_one(cls, files: Any) -> Any:
+        return [files] if isinstance(files, str | dict) else files
+
     @model_validator(mode="after")
     def _keys_suit_the_scale(self) -> Self:
+        if self.template_degree and not self.templates:
+            raise ValueError("template_degree has no use without templates. Add those, or remove it.")
         is_described = self.unit_flux or self.at_wavelength_um or self.distance_pc
         if self.scale != "normalised" and self.continuum_degree:
             raise ValueError('continuum_degree frees the scale, so it needs scale = "normalised".')
@@ -93,8 +116,45 @@ class FluxSection(Record):
 
 
 class NoiseSection(Record):
-    model: Literal["jitter", "gp-rbf", "gp-matern32"] = "jitter"
+    model: Literal["jitter", "gp-rbf", "gp-matern32", "student-t", "split-normal"] = "jitter"
     per_order: bool = True
+
+
+class SkySection(Record):
+    """What the Earth's air and its motion did to the data."""
+
+    standard: Source | None = None
+    standard_temperature: Positive | None = None
+    hydrogen_mask: float = Field(1000.0, ge=0, le=1e4)  # km/s to each side of the standard's lines
+    transmission: Source | None = None
+    smooth: bool | None = None
+    mask_below: float = Field(0.5, ge=0, lt=1)
+    barycentric: bool | None = None
+    mjd: Annotated[float, Field(gt=15020, lt=88069)] | None = None
+    position: tuple[Annotated[float, Field(ge=0, le=360)], Annotated[float, Field(ge=-90, le=90)]] | None = (
+        None
+    )
+    site: str | tuple[float, Annotated[float, Field(ge=-90, le=90)], float] | None = None
+
+    @model_validator(mode="after")
+    def _standard_has_a_temperature(self) -> Self:
+        if bool(self.standard) != bool(self.standard_temperature):
+            raise ValueError("standard and standard_temperature go together. Give both.")
+        return self
+
+
+class StarSection(Record):
+    """Without a spectrum the star is a black body."""
+
+    spectrum: Source | None = None
+    spectra: Annotated[dict[Positive, Source], Field(min_length=2)] | None = None  # by temperature
+    distance_pc: Positive | None = None  # if the files' flux is not that at the surface
+
+    @model_validator(mode="after")
+    def _one_or_several(self) -> Self:
+        if self.spectrum and self.spectra:
+            raise ValueError("give a spectrum, or spectra by temperature, and not both.")
+        return self
 
 
 class Observation(Record):
@@ -105,6 +165,13 @@ class Observation(Record):
     grid: GridSection = GridSection()
     flux: FluxSection = FluxSection()
     noise: NoiseSection = NoiseSection()
+    sky: Annotated[SkySection | None, ADDED] = None
+    star: Annotated[StarSection | None, ADDED] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _data_may_describe_the_instrument(cls, tables: Any) -> Any:
+        return {"instrument": {}} | tables if isinstance(tables, dict) else tables
 
 
 class AtmosphereSection(Record):
@@ -202,6 +269,8 @@ class Config(Record):
     grid: GridSection = GridSection()
     flux: FluxSection = FluxSection()
     noise: NoiseSection = NoiseSection()
+    sky: Annotated[SkySection | None, ADDED] = None
+    star: Annotated[StarSection | None, ADDED] = None
     observations: dict[Name, Observation] = Field(default_factory=dict)
     atmosphere: AtmosphereSection = AtmosphereSection()
     absorbers: dict[Name, AbsorberSection] = Field(default_factory=dict)
@@ -244,11 +313,11 @@ class Config(Record):
     def _is_complete(self) -> Self:
         if bool(self.data) == bool(self.observations):
             raise ValueError("give either a [data] table or [observations.NAME.data] tables.")
-        if self.data and not self.instrument:
-            raise ValueError("the [instrument] table is missing. Add it, with a resolving_power.")
         is_transit = self.atmosphere.transfer == "transit"
         for flux in (each.flux for each in self.each_observation().values()):
-            if is_transit and (flux.scale == "absolute" or "scale" not in flux.model_fields_set):
+            if is_transit and (
+                flux.scale.startswith(("absolute", "eclipse")) or "scale" not in flux.model_fields_set
+            ):
                 raise ValueError(
                     'a transit needs flux.scale: "depth", "depth-percent" or "depth-ppm", or "normalised" '
                     "for the star's light in transit."
@@ -277,13 +346,13 @@ class Config(Record):
             idle = {"mean_molecular_weight", "background_mmr"} - section.model_fields_set
         if not {"layers", "layer_pressure"} & section.model_fields_set:
             idle |= {"layers", "layer_pressure"}
+        idle |= {"cia_outside"} - section.model_fields_set
         return self.model_dump(mode="json", exclude_none=True, exclude={"atmosphere": idle})
 
     def each_observation(self) -> dict[str, Observation]:
         """By name. The lone one at the top level has the name ""."""
-        return self.observations or {
-            "": Observation(**{key: getattr(self, key) for key in Observation.model_fields})
-        }
+        tables = {key: getattr(self, key) for key in Observation.model_fields}
+        return self.observations or {"": Observation(**{key: x for key, x in tables.items() if x})}
 
 
 def _is_finite(value: float | Prior) -> bool:

@@ -13,6 +13,7 @@ from emberline.atmosphere.atmosphere import Absorber, Collisions, Constituent, m
 from emberline.atmosphere.layers import Layers
 from emberline.atmosphere.packed import Packed, PackedGases
 from emberline.atmosphere.side_by_side import JoinedOpacity, SideBySide
+from emberline.fit.collisions import fetch_cia
 from emberline.fit.column import Column
 from emberline.service.connection import Service
 from emberline_core.constants import ATOMIC_MASS, BAR
@@ -125,7 +126,7 @@ class Need:
     def cia(self, service: Service, grid: Grid) -> list[Any]:
         section = self.column.section
         with spelt("atmosphere.cia_"):
-            cia = [service.cia(source, grid, outside=section.cia_outside) for source in section.cia]
+            cia = [fetch_cia(service, source, grid, section) for source in section.cia]
         for index, each in enumerate(cia):
             Collisions(each, section.background)  # fails now if a gas is missing
             if sorted(each.pair) in [sorted(other.pair) for other in cia[:index]]:

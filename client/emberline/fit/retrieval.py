@@ -1,6 +1,5 @@
 """A config, made ready to evaluate: its data, its grids and opacities, and its likelihood."""
 
-import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -19,11 +18,11 @@ from emberline.fit import ready_made
 from emberline.fit.column import Column
 from emberline.fit.likelihood import Likelihood
 from emberline.fit.opacities import Need, Opacities
-from emberline.fit.segment import Motion, Segment
-from emberline.fit.view import Cut, View
+from emberline.fit.segment import read_segments
+from emberline.fit.view import Cut, channels_of, shared_views
 from emberline.parameters.matching import Parameters, Values
 from emberline.service.connection import Service
-from emberline.spectra import Order, read_orders
+from emberline.spectra import Order
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 
@@ -60,18 +59,10 @@ class Retrieval:
         self.config, self.service = config, service
         self.term: Callable[[Values], Any] | None = None
         self.parameters = parameters = Parameters(config.parameters)
-        observations = config.each_observation()
-        is_absolute = any(each.flux.scale == "absolute" for each in observations.values())
-        self.column = column = Column(config, parameters, needs_radius=is_absolute)
-        motion = Motion.take(parameters, config)
-        self.segments: list[Segment] = []
-        for name, observation in observations.items():
-            orders = read_orders(observation.data)
-            pivot = float(np.mean([each.wavenumber.mean() for each in orders]))
-            for order in orders:
-                self.segments.append(
-                    Segment(name, observation, order, pivot, motion, parameters, is_first=not self.segments)
-                )
+        scales = [each.flux.scale for each in config.each_observation().values()]
+        needs_radius = any(each.startswith(("absolute", "eclipse")) for each in scales)
+        self.column = column = Column(config, parameters, needs_radius=needs_radius)
+        motion, self.segments = read_segments(config, parameters)
         parameters.finish(idle=_OF_OTHER_PARTS)
         free = [site for site, each in parameters.free.items() if not each.quantity.is_noise]
         if fixed and free:
@@ -83,13 +74,11 @@ class Retrieval:
 
         bluest = max(each.order.wavenumber.max() for each in self.segments)
         column.inspect(service, Grid((bluest, bluest * (1 + 1e-6)), "cm-1", 2))
-        widest, self.views = column.line_width() * _STEP_A_LINE_WIDTH, []
+        widest = column.line_width() * _STEP_A_LINE_WIDTH
         tables = ready_made.shared_lattice(column.species.values())
-        for _, group in itertools.groupby(
-            self.segments, lambda each: (id(each._observation), each.order.flux_unit)
-        ):
-            segments = list(group)
-            self.views.append(view := View(segments, motion, segments[0]._observation.grid, widest, tables))
+        self._channels = channels_of(self.segments, motion)
+        self.views = shared_views(self._channels, motion, widest, tables)
+        for view in self.views:
             for each in column.species.values():
                 step = each.coverage.step_at(view.wavenumber).min() if each.coverage else 0.0
                 warn_if_unresolved(each.molecule, each.mass, view.lattice.velocity_step, step)
@@ -175,9 +164,10 @@ class Retrieval:
 
     def scaled(self, observed: list[Array], values: Values) -> Float[Array, " pixel"]:
         radius = self.column.gravity.radius(values)
-        return jnp.concatenate(
-            [view.scaled(x, values, radius) for view, x in zip(self.views, observed, strict=True)]
-        )
+        parts = {}
+        for view, flux in zip(self.views, observed, strict=True):
+            parts |= view.scaled(flux, values, radius)
+        return jnp.concatenate([parts[each] for each in self._channels])
 
     def spectra(self, strips: list[Strip], values: Values) -> Float[Array, " pixel"]:
         """The model at all pixels, segment after segment."""

@@ -2,22 +2,34 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from emberline.config.schema import Observation
-from emberline.observation.flux_scale import DISTANCE, AbsoluteFlux, NormalisedFlux
+from emberline.observation.flux_scale import DISTANCE, PARALLAX, AbsoluteFlux, NormalisedFlux
+from emberline.observation.star import Star
 from emberline.parameters.matching import Parameter, Parameters, Values
 from emberline.spectra import Order
 from emberline.spectra.flux_unit import DEPTH_UNITS, flux_law
-from emberline_core.constants import SPEED_OF_LIGHT_KM_S
+from emberline_core.constants import JUPITER_RADIUS, SOLAR_RADIUS, SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Grid
 
-_DEPTHS = {"depth": "", "depth-percent": "%", "depth-ppm": "ppm"}
+_DEPTHS = {"": "", "percent": "%", "ppm": "ppm"}  # by what follows "depth" or "eclipse"
 _SAME, _CALIBRATION = 1.01, 1.5  # ratios of flux.unit_flux to the unit: its rounding, and a recalibration
+
+
+def shape_power(observation: Observation, order: Order, *, is_transit: bool) -> int:
+    """The data are proportional to the flux per wavenumber times this power of the wavenumber."""
+    is_ratio = is_transit or observation.flux.scale.startswith("eclipse")  # the star's shape is divided out
+    return (
+        0
+        if is_ratio or order.flux_unit is None or order.flux_unit in DEPTH_UNITS
+        else flux_law(order.flux_unit)[0]
+    )
 
 
 class Scale:
@@ -29,6 +41,7 @@ class Scale:
         unit: That of the data, or "" if they have none.
         quantity: What they measure.
         normalised: The free continuum, if the scale is free.
+        star: That of an eclipse, or of a transit with spots.
     """
 
     def __init__(
@@ -42,11 +55,18 @@ class Scale:
     ) -> None:
         self._section = section = observation.flux
         self._order, self._file, self._is_transit = order, observation.data.path.name, is_transit
-        self._power, self._factor = 0, None
+        self.power, self._factor = shape_power(observation, order, is_transit=is_transit), None
         self._pivot = 1e4 / section.at_wavelength_um if section.at_wavelength_um else pivot
         self.normalised: NormalisedFlux | None = None
-        if section.scale in _DEPTHS:
-            self.unit, self.quantity = _DEPTHS[section.scale], "transit depth"
+        kind, _, unit = section.scale.partition("-")
+        self._is_eclipse, is_spotted = kind == "eclipse", is_transit and Star.has_spots(parameters)
+        self.star = (
+            Star(observation.star, parameters, is_spotted=is_spotted)
+            if self._is_eclipse or is_spotted
+            else None
+        )
+        if kind in ("depth", "eclipse"):
+            self.unit, self.quantity = _DEPTHS[unit], "eclipse depth" if self._is_eclipse else "transit depth"
             if order.flux_unit not in (None, self.unit):
                 raise EmberlineError(
                     f"The data of {self._file} are in {order.flux_unit}, but flux.scale is "
@@ -55,7 +75,7 @@ class Scale:
             return
         is_flux = order.flux_unit not in (None, *DEPTH_UNITS)
         if order.flux_unit and is_flux and not is_transit:  # the star's own shape is in its free continuum
-            self._power, self._factor = flux_law(order.flux_unit)
+            self._factor = flux_law(order.flux_unit)[1]
         self.unit, self.quantity = str(order.flux_unit) if self._factor else "", "flux"
         if section.scale == "absolute":
             self._unit_flux, self._distance = self._flux_of_one(), self._take_distance(parameters)
@@ -66,24 +86,29 @@ class Scale:
             )
         else:
             self.normalised = NormalisedFlux(order.wavenumber, section.continuum_degree)
-        if not is_flux and not is_transit and self._unit_matters():
+        is_divided = is_transit or (observation.sky and observation.sky.standard)
+        if not is_flux and not is_divided and self._unit_matters():
             _warn(
                 f"{self._file} has no flux unit, so it is taken as flux per wavenumber. Flux per wavelength "
                 'would differ by more than its errors: set data.flux_unit to "F_lambda", "F_nu" or a unit.'
             )
 
-    def _take_distance(self, parameters: Parameters) -> Parameter:
+    def _take_distance(self, parameters: Parameters) -> Callable[[Values], Any]:
         given = self._section.distance_pc
-        if bool(given) == parameters.has(DISTANCE.name):
+        if bool(given) + parameters.has(DISTANCE.name) + parameters.has(PARALLAX.name) != 1:
             raise EmberlineError(
-                "An absolute scale needs flux.distance_pc or parameters.distance. Give just one."
+                "An absolute scale needs flux.distance_pc or parameters.distance, or parameters.parallax. "
+                "Give just one."
             )
+        if parameters.has(PARALLAX.name):
+            parallax = parameters.take(PARALLAX)
+            return lambda values: 1e3 / parallax(values)
         return Parameter("", given, DISTANCE) if given else parameters.take(DISTANCE)
 
     def _flux_of_one(self) -> float:
         """What a data value of 1 stands for at the pivot, in erg/s/cm2/um."""
-        given, is_placed = self._section.unit_flux, self._section.at_wavelength_um or self._power == 2
-        own = self._factor and self._pivot ** (2 - self._power) / 1e4 / self._factor
+        given, is_placed = self._section.unit_flux, self._section.at_wavelength_um or self.power == 2
+        own = self._factor and self._pivot ** (2 - self.power) / 1e4 / self._factor
         if own and not given:
             return own
         if not (given and is_placed):
@@ -115,18 +140,25 @@ class Scale:
     def shaped(self, flux: Float[Array, " wavenumber"], grid: Grid) -> Float[Array, " wavenumber"]:
         """From flux per wavenumber to the shape of the data's unit, at rest."""
         return (
-            flux * ((grid.wavenumber / self._pivot) ** self._power).astype(flux.dtype)
-            if self._power
-            else flux
+            flux * ((grid.wavenumber / self._pivot) ** self.power).astype(flux.dtype) if self.power else flux
         )
+
+    def by_the_star(self, observe: Callable[[Array], Array], grid: Grid, values: Values) -> Any:
+        """The factor on each pixel. `observe` takes the star's light to the pixels."""
+        if not self.star:
+            return 1.0
+        light = observe(self.star.flux(values, grid)).astype(float)
+        return 1 / light if self._is_eclipse else light / observe(self.star.spotted(values, grid))
 
     def __call__(self, flux: Float[Array, " pixel"], values: Values, radius: Any, rv: Any) -> Array:
         """In the data's unit if the scale is known, and otherwise in proportion to it."""
         if self.normalised:
             return 1 - flux if self._is_transit else flux
-        if self._is_transit:
+        if self.star and self._is_eclipse:
+            flux = flux * (radius * JUPITER_RADIUS / (self.star.radius(values) * SOLAR_RADIUS)) ** 2
+        if self._is_transit or self._is_eclipse:
             return flux * DEPTH_UNITS.get(self.unit, 1.0)
-        as_observed = flux * math.e ** (-self._power * rv / SPEED_OF_LIGHT_KM_S)
+        as_observed = flux * math.e ** (-self.power * rv / SPEED_OF_LIGHT_KM_S)
         return AbsoluteFlux(self._unit_flux, 1e4 / self._pivot, self._distance(values))(as_observed, radius)
 
 

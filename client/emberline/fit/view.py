@@ -1,5 +1,6 @@
-"""The orders of one observation together: the grid that they need, and the way from it to their pixels."""
+"""The observations that share one model spectrum: the grid that they need, whole or in pieces."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,17 +9,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from numpy.typing import NDArray
 
 from emberline.atmosphere.side_by_side import SideBySide
-from emberline.config.schema import GridSection
+from emberline.fit.channel import Channel, Pixels
 from emberline.fit.segment import Motion, Segment
 from emberline.fit.windows import Lattice, check_cover
-from emberline.observation.bands import Bands
-from emberline.observation.instrument import FittedInstrument, check_sampling, gaussian_reach, gaussian_width
+from emberline.observation.instrument import check_sampling, gaussian_width
+from emberline.observation.response import Response
 from emberline.observation.rotation import ExactRotation, Rotation
 from emberline.parameters.matching import Values
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
+from emberline_core.errors import EmberlineError
 
 _RUNS = 6
 _COARSEST = 20.0  # km/s
@@ -27,59 +28,79 @@ _POINTS_A_DEVIATION, _FEWEST_A_DEVIATION = 2.0, 0.55  # of the instrument's Gaus
 _POINTS_A_BAND, _FEWEST_A_BAND = 32.0, 8.0
 
 
+def channels_of(segments: list[Segment], motion: Motion) -> list[Channel]:
+    """In the segments' order."""
+    alike = itertools.groupby(segments, lambda x: (id(x.observation), x.order.flux_unit, x.passbands.kind))
+    return [Channel(list(group), motion) for _, group in alike]
+
+
+def shared_views(channels: list[Channel], *arguments: Any) -> list["View"]:
+    """Channels share a view wherever that takes no more points. `arguments` are the rest of `View`'s."""
+    views: list[View] = []
+    for channel in channels:
+        view = View([channel], *arguments)
+        for other in [each for each in views if each.section == view.section]:
+            joined = View([*other.channels, *view.channels], *arguments)
+            if np.all(joined.points <= other.points + view.points):
+                views.remove(other)
+                view = joined
+        views.append(view)
+    return views
+
+
 class View:
-    """Segments that share an instrument and a unit. Their pixels follow one another.
+    """Channels that observe one spectrum. Their pixels follow one another.
 
     Attributes:
         lattice: That of the exact model.
         is_on_tables: Whether that is `tables`, the points of ready-made tables, so that none is finer.
+        extent: The two wavenumbers between which each pixel reads a spectrum at rest.
         element: Each pixel's band or resolution element, in ln(wavenumber).
+        reads: The least and the most that motion and rotation move those ends, km/s.
         stride: Every how many points of it the coarse model starts with: a power of 2. Both steps follow
             from the instrument and the gases alone, so that fits with other ranges and priors share tiles.
     """
 
     def __init__(
-        self,
-        segments: list[Segment],
-        motion: Motion,
-        section: GridSection,
-        widest_step: float,
-        tables: Lattice | None,
+        self, channels: list[Channel], motion: Motion, widest_step: float, tables: Lattice | None
     ) -> None:
-        self.segments, self.motion = segments, motion
-        self.counts = np.array([len(each.order.flux) for each in segments])
-        self.segment_of = np.repeat(np.arange(len(segments)), self.counts)
-        self.wavenumber = np.concatenate([each.order.wavenumber for each in segments])
-        self.powers = np.array([each.resolving_power for each in segments if each.resolving_power])
-        if self.powers.size:
-            self.extent = np.outer(self.wavenumber, [1, 1])
-            self.reach = gaussian_reach(self.powers.min(), motion.microturbulence.reach[1])
-            self.element = 1 / self.powers[self.segment_of]
-            finest = gaussian_width(self.powers.max())
-            exact = finest / _POINTS_A_DEVIATION
-            coarsest = min(finest / _FEWEST_A_DEVIATION, max(exact, _FINE_ENOUGH))
-        else:
-            self.extent, self.reach = np.concatenate([np.asarray(each.edges) for each in segments]), 0.0
-            self.element = np.diff(np.log(self.extent))[:, 0]
-            finest = self.element.min() * SPEED_OF_LIGHT_KM_S
-            exact, coarsest = finest, min(finest / _FEWEST_A_BAND, max(finest / _POINTS_A_BAND, _FINE_ENOUGH))
-        offsets, broadening = [each.rv_offset.reach for each in segments], motion.vsini.reach[1] + self.reach
+        self.channels, self.motion = channels, motion
+        self.section = section = channels[0].segments[0].observation.grid
+        self.wavenumber, self.extent, self.element, deviation, band = (
+            np.concatenate([getattr(each, name) for each in channels])
+            for name in ("wavenumber", "extent", "element", "narrowest", "bin")
+        )
+        finest = np.maximum(deviation, band).min()
+        exact = np.maximum(deviation / _POINTS_A_DEVIATION, band / _FEWEST_A_BAND).min()
+        coarsest = np.maximum(
+            np.clip(_FINE_ENOUGH, deviation / _POINTS_A_DEVIATION, deviation / _FEWEST_A_DEVIATION),
+            np.clip(_FINE_ENOUGH, band / _POINTS_A_BAND, band / _FEWEST_A_BAND),
+        ).min()
+        offsets = [segment.rv_offset.reach for each in channels for segment in each.segments]
         self.reads = (
-            motion.rv.reach[0] + np.min(offsets) - broadening,
-            motion.rv.reach[1] + np.max(offsets) + broadening,
+            motion.rv.reach[0] + np.min(offsets) - motion.vsini.reach[1],
+            motion.rv.reach[1] + np.max(offsets) + motion.vsini.reach[1],
         )
         self.lattice = Lattice.of(section, min(widest_step, exact))
-        if tables and section == GridSection() and widest_step <= tables.velocity_step <= finest:
-            self.lattice = tables
+        if tables and not (section.grid() or section.velocity_step):
+            self.lattice = tables if widest_step <= tables.velocity_step <= finest else self.lattice
         self.is_on_tables = self.lattice is tables
         self.stride = 2 ** max(
             math.floor(math.log2(min(coarsest, _COARSEST) / self.lattice.velocity_step)), 0
         )
-        self.has_own_grid = section.grid() is not None
         if grid := section.grid():
             check_cover(grid, self.extent, self.reads)
-        if self.powers.size:
-            check_sampling(grid or self.lattice.windows(self.extent, self.reads)[0], self.powers.max())
+        if np.any(is_sampled := band < self.lattice.velocity_step):
+            if not deviation[is_sampled].all():
+                raise EmberlineError("A band is narrower than the grid's step. Widen it, or use more points.")
+            power = gaussian_width(1.0) / deviation[is_sampled].min()
+            check_sampling(grid or self.lattice.windows(self.extent, self.reads)[0], power)
+
+    @cached_property
+    def points(self) -> Any:
+        """Of the coarse model and of the exact one."""
+        both = (self.lattice.windows(self.extent, self.reads, stride) for stride in (self.stride, 1))
+        return np.array([sum(each.points for each in windows) for windows in both])
 
     def cuts(self, stride: float = 1, most_points: float = math.inf, share: float = 1) -> list["Cut"]:
         """One for all pixels, or as many as keep each grid near `most_points`.
@@ -95,24 +116,15 @@ class View:
             for each in np.unique(part[is_taken])
         ]
 
-    def velocity(self, values: Values, pixels: Any = slice(None)) -> Any:
-        """One for all, or one for each of these pixels."""
-        offsets = [each.rv_offset for each in self.segments]
-        if all(each == offsets[0] for each in offsets):
-            return self.motion.rv(values) + offsets[0](values)
-        return (
-            self.motion.rv(values)
-            + jnp.array([each(values) for each in offsets], float)[self.segment_of[pixels]]
-        )
+    @cached_property
+    def starts(self) -> list[int]:
+        """Where each channel's pixels start, and then the count of all."""
+        return np.cumsum([0, *(len(each.wavenumber) for each in self.channels)]).tolist()
 
-    def scaled(self, flux: Float[Array, " pixel"], values: Values, radius: Any) -> Float[Array, " pixel"]:
-        """In the data's unit if that is known, and otherwise with a mean of 1 in each order."""
-        scale = self.segments[0].scale
-        flux = scale(flux, values, radius, self.velocity(values))
-        if not scale.normalised:
-            return flux
-        sums = jnp.zeros(len(self.counts), flux.dtype).at[self.segment_of].add(flux, indices_are_sorted=True)
-        return flux * (self.counts / sums)[self.segment_of]
+    def scaled(self, flux: Float[Array, " pixel"], values: Values, radius: Any) -> dict[Channel, Array]:
+        """`Channel.scaled` for each."""
+        spans = zip(self.channels, itertools.pairwise(self.starts), strict=True)
+        return {each: each.scaled(flux[start:stop], values, radius) for each, (start, stop) in spans}
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +132,12 @@ class Cut:
     """Some of a view's pixels, or all, with the grid that serves them."""
 
     view: View
-    pixels: NDArray[np.intp]
+    pixels: Pixels
     grid: SideBySide
     is_coarse: bool
 
     @classmethod
-    def of(cls, view: View, pixels: NDArray[np.intp], stride: float) -> "Cut":
+    def of(cls, view: View, pixels: Pixels, stride: float) -> "Cut":
         return cls(
             view,
             pixels,
@@ -133,12 +145,19 @@ class Cut:
             stride > 1,
         )
 
-    def instrument(self) -> FittedInstrument | Bands:
-        view, grid = self.view, self.grid
-        if not view.powers.size:
-            return Bands(grid, view.extent[self.pixels])  # type: ignore[arg-type]
-        powers, turbulence = view.powers[view.segment_of[self.pixels]], view.motion.microturbulence.reach[1]
-        return FittedInstrument(grid, view.wavenumber[self.pixels], powers, turbulence)  # type: ignore[arg-type]
+    @cached_property
+    def _parts(self) -> list[tuple[Channel, Pixels]]:
+        """The channels that it has pixels of, and which of their own those are."""
+        view = self.view
+        parts = np.split(self.pixels, np.searchsorted(self.pixels, view.starts[1:-1]))
+        return [
+            (x, own - start)
+            for x, own, start in zip(view.channels, parts, view.starts, strict=False)
+            if len(own)
+        ]
+
+    def instrument(self) -> list[Response]:
+        return [each.response(self.grid, pixels) for each, pixels in self._parts]  # type: ignore[arg-type]
 
     @cached_property
     def _room(self) -> tuple[float, float]:
@@ -146,20 +165,21 @@ class Cut:
         extent, grid = self.view.extent[self.pixels], self.grid
         bounds = np.array([each.bounds for each in grid.windows])[grid.window_of(extent[:, 0])]
         low, high = np.log(bounds / extent).T * SPEED_OF_LIGHT_KM_S
-        return low.max() + self.view.reach, high.min() - self.view.reach
+        return low.max(), high.min()
 
     def observe(
-        self, flux: Float[Array, " wavenumber"], instrument: Any, values: Values
+        self, flux: Float[Array, " wavenumber"], instrument: list[Response], values: Values
     ) -> Float[Array, " pixel"]:
         """NaN if a velocity lies so far outside its prior that the grid does not serve it."""
-        motion, grid = self.view.motion, self.grid
-        rv, vsini = self.view.velocity(values, self.pixels), motion.vsini(values)
+        motion, grid, parts = self.view.motion, self.grid, []
+        vsini = motion.vsini(values)
         if motion.vsini.reach[1] > 0:
-            rotation = Rotation if self.view.has_own_grid else ExactRotation
+            rotation = Rotation if self.view.section.grid() else ExactRotation
             flux = rotation(grid, vsini, motion.q1(values), motion.q2(values))(flux)  # type: ignore[arg-type]
-        flux = self.view.segments[0].scale.shaped(flux, grid)  # type: ignore[arg-type]
-        if isinstance(instrument, Bands):
-            seen = instrument(flux, jnp.asarray(rv)[..., None])
-        else:
-            seen = instrument(flux, rv, motion.microturbulence(values)).astype(float)
-        return jnp.where((rv - vsini >= self._room[0]) & (rv + vsini <= self._room[1]), seen, jnp.nan)
+        for (channel, pixels), response in zip(self._parts, instrument, strict=True):
+            seen = channel.observe(flux, grid, response, pixels, values)  # type: ignore[arg-type]
+            rv = channel.velocity(values, pixels)
+            parts.append(
+                jnp.where((rv - vsini >= self._room[0]) & (rv + vsini <= self._room[1]), seen, jnp.nan)
+            )
+        return jnp.concatenate(parts)

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from emberline.config.schema import GridSection
-from emberline.spectra import Order
-from emberline.spectra.axis import vacuum_wavenumber
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats, Grid
@@ -51,28 +49,6 @@ class Lattice(NamedTuple):
             )
             for low, high in zip(first[starts], last[np.r_[starts[1:] - 1, -1]], strict=True)
         ]
-
-
-def band_edges(order: Order, width: float | str) -> Floats:
-    """(pixel, 2) ascending wavenumbers. `width` is in the data's unit, or "contiguous"."""
-    centres = order.coordinate
-    if isinstance(width, str):
-        # A bin that is masked or left out still ends where its neighbours begin.
-        ascending = np.sort(np.r_[centres, order._skipped])
-        steps = np.diff(ascending)
-        if not len(steps) or steps.min() <= 0 or np.any(np.abs(np.diff(np.log(steps))) > math.log(1.5)):
-            raise EmberlineError(
-                "The bands are not contiguous: their spacing jumps, or there is just one. Give "
-                "instrument.band_width as a number, or make each run of bands an order of its own."
-            )
-        edges = np.r_[ascending[0] - steps[0] / 2, ascending[:-1] + steps / 2, ascending[-1] + steps[-1] / 2]
-        ends = edges[np.searchsorted(ascending, centres)[:, None] + [0, 1]]
-    else:
-        ends = centres[:, None] + [-width / 2, width / 2]
-    if ends.min() <= 0:
-        raise EmberlineError(f"A band reaches below zero. Give instrument.band_width in {order.unit}.")
-    at_rest = vacuum_wavenumber(np.c_[centres, ends], order.unit, order.medium)
-    return np.sort(at_rest[:, 1:] * (order.wavenumber / at_rest[:, 0])[:, None])  # with any barycentric shift
 
 
 def check_cover(grid: Grid, extent: Floats, reads: tuple[float, float]) -> None:

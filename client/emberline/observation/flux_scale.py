@@ -9,10 +9,24 @@ from numpy.typing import ArrayLike as HostArray
 
 from emberline.arguments import checked, one_each
 from emberline.parameters.priors import uniform
-from emberline.parameters.quantity import POSITIVE, declare
+from emberline.parameters.quantity import ANY, DATA_UNIT, POSITIVE, declare
 from emberline_core.constants import JUPITER_RADIUS, PARSEC
 
 DISTANCE = declare("distance", "pc", "distance", "d", POSITIVE, uniform(1, 100))
+PARALLAX = declare(
+    "parallax", "mas", "parallax, in place of the distance", r"\varpi", POSITIVE, uniform(10, 1000)
+)
+OFFSET = declare("offset", DATA_UNIT, "offset added to the model", r"\delta", ANY, uniform(-1e-3, 1e-3), 0.0)
+AIRMASS_RATIO = declare(
+    "airmass_ratio",
+    "",
+    "the target's airmass over that of the sky's files",
+    "X",
+    POSITIVE,
+    uniform(0.5, 2),
+    1.0,
+)
+FLUX_SCALE = declare("flux_scale", "", "factor on the model", "s_F", POSITIVE, uniform(0.8, 1.2), 1.0)
 
 
 class AbsoluteFlux(eqx.Module):

@@ -1,18 +1,16 @@
 """From the model's grid to a spectrograph's pixels."""
 
 import math
-from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike as HostArray
 
 from emberline.arguments import one_each
+from emberline.observation.response import REACH, Response
 from emberline.parameters.priors import uniform
 from emberline.parameters.quantity import declare
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
@@ -29,7 +27,6 @@ TURBULENCE = declare(
     "microturbulence", "km/s", "extra Gaussian broadening (sd)", r"\xi", (0.0, _SPEEDS[1]), uniform(0, 5), 0.0
 )
 
-_REACH = 6.0  # standard deviations; the Gaussian has 2e-9 of its area further out
 _NARROWEST = 0.8  # points per standard deviation; sampling a Gaussian this finely errs by 7e-6
 
 
@@ -40,7 +37,7 @@ def gaussian_width(resolving_power: float, microturbulence: float = 0.0) -> floa
 
 def gaussian_reach(resolving_power: float, microturbulence: float = 0.0) -> float:
     """How far from a pixel the instrument reads the model, km/s."""
-    return _REACH * gaussian_width(resolving_power, microturbulence)
+    return REACH * gaussian_width(resolving_power, microturbulence)
 
 
 def check_sampling(grid: Grid, resolving_power: float) -> None:
@@ -65,9 +62,7 @@ class Instrument(ByIdentity):
     grid: Grid = eqx.field(static=True)
     resolving_power: float = eqx.field(static=True)
     max_microturbulence: float = eqx.field(static=True)
-    _width: Array  # km/s; one for all pixels, or (pixel, 1)
-    _point: Int[Array, " pixel"]
-    _offset: Float[Array, " pixel"]
+    _response: Response
 
     def __init__(
         self, grid: Grid, wavenumber: HostArray, resolving_power: float, max_microturbulence: float = 0.0
@@ -79,23 +74,16 @@ class Instrument(ByIdentity):
         if not 0 < resolving_power < math.inf:
             raise EmberlineError(f"The resolving power is {resolving_power}. Make it positive and finite.")
         check_sampling(grid, resolving_power)
-        self._place(grid, wavenumber, float(resolving_power), max_microturbulence)
-
-    def _place(
-        self, grid: Grid, wavenumber: HostArray, resolving_power: Any, max_microturbulence: float
-    ) -> None:
         pixels, (low, high) = np.asarray(wavenumber, np.float64), grid.bounds
         if pixels.ndim != 1 or not np.all((pixels >= low) & (pixels <= high)):
             raise EmberlineError(
                 f"The pixels must be a list of wavenumbers inside the grid, {low:g}-{high:g} cm-1. "
                 "Convert wavelengths with `to_wavenumber`, or widen the grid."
             )
-        self.grid, self.resolving_power = grid, float(np.min(resolving_power))
-        self._width = jnp.asarray(gaussian_width(1.0) / resolving_power)
+        self.grid, self.resolving_power = grid, float(resolving_power)
         self.max_microturbulence = float(max_microturbulence)
-        position = grid.position(pixels)
-        self._point = jnp.asarray(np.round(position), jnp.int32)
-        self._offset = jnp.asarray(position - np.round(position))
+        widest = gaussian_width(self.resolving_power, self.max_microturbulence)
+        self._response = Response(grid, np.c_[pixels, pixels], widest)
 
     def __call__(
         self, flux: Float[Array, " wavenumber"], rv: ArrayLike = 0.0, microturbulence: ArrayLike = 0.0
@@ -109,39 +97,18 @@ class Instrument(ByIdentity):
 
         A pixel that would need flux from off the grid raises an error, or is NaN under `jit`.
         """
-        flux, step = one_each("flux", flux, self.grid.points, "points of the grid"), self.grid.velocity_step
-        centre = self._offset + as_float(rv) / step
-        moved = jnp.round(centre)
-        reach = math.ceil(gaussian_reach(self.resolving_power, self.max_microturbulence) / step)
-        taps = np.arange(-reach, reach + 1, dtype=np.int32)
-        nearest = self._point + moved.astype(jnp.int32)
-        variance = (self._width**2 + as_float(microturbulence) ** 2) / step**2
-        distance = taps.astype(flux.dtype) - (centre - moved).astype(flux.dtype)[:, None]
-        weights = jnp.exp(distance**2 * (-0.5 / variance).astype(flux.dtype))
-        room = jnp.pad(flux, (0, max(len(taps) - len(flux), 0)))
-        seen = jax.vmap(lambda first: lax.dynamic_slice_in_dim(room, first, len(taps)))(nearest - reach)
-        observed = jnp.sum(weights * seen, axis=1) / jnp.sum(weights, axis=1)
-
+        flux = one_each("flux", flux, self.grid.points, "points of the grid")
+        width = jnp.sqrt(gaussian_width(self.resolving_power) ** 2 + as_float(microturbulence) ** 2)
         narrow_enough = jnp.abs(as_float(microturbulence)) <= self.max_microturbulence
-        on_grid = (nearest >= reach) & (nearest < self.grid.points - reach)
-        observed = jnp.where(on_grid & narrow_enough, observed, jnp.nan)
+        observed = jnp.where(narrow_enough, self._response(flux, rv, width).astype(flux.dtype), jnp.nan)
         if is_concrete(observed) and not narrow_enough:
             raise EmberlineError(f"Build the Instrument with max_microturbulence={microturbulence} or more.")
         if is_concrete(observed) and np.isnan(flux).all():
             raise EmberlineError("The flux is NaN everywhere. Compute it outside `jit`, to be told why.")
         if is_concrete(observed) and np.isnan(observed).any():
+            reach = gaussian_reach(self.resolving_power, self.max_microturbulence) + self.grid.velocity_step
             raise EmberlineError(
                 f"{np.isnan(observed).sum()} pixels need flux that is off the grid or NaN. Widen the grid "
-                f"beyond the pixels by rv, vsini and {reach * step:.0f} km/s for the instrument."
+                f"beyond the pixels by rv, vsini and {reach:.0f} km/s for the instrument."
             )
         return observed
-
-
-class FittedInstrument(Instrument):
-    """Each pixel has its own resolving power, and the grid may be a coarse model's."""
-
-    def __init__(
-        self, grid: Grid, wavenumber: HostArray, resolving_power: Any, max_microturbulence: float
-    ) -> None:
-        power = resolving_power[:, None] if np.ptp(resolving_power) else resolving_power[0]
-        self._place(grid, wavenumber, power, max_microturbulence)

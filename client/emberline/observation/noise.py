@@ -15,7 +15,7 @@ from emberline.arguments import checked, one_each
 from emberline.observation.banded import BandedRbf
 from emberline.observation.covariance import Columns, Gram, Kernel, products
 from emberline.observation.matern import Matern32
-from emberline.parameters.priors import Prior, log_uniform
+from emberline.parameters.priors import Prior, log_uniform, uniform
 from emberline.parameters.quantity import DATA_UNIT, NOT_NEGATIVE, POSITIVE, declare
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
@@ -25,6 +25,7 @@ _declare = partial(declare, is_noise=True)
 JITTER = _declare(
     "jitter", DATA_UNIT, "noise beyond the errors", r"\sigma_j", NOT_NEGATIVE, Prior(exponential=10), 0.0
 )
+ERROR_SCALE = _declare("error_scale", "", "factor on the errors", r"s_\sigma", POSITIVE, uniform(0.5, 5), 1.0)
 GP_VARIANCE = _declare(
     "gp_variance",
     f"({DATA_UNIT})2",

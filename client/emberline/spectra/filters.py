@@ -49,6 +49,11 @@ class Filter:
         middles = ends[0] + (np.arange(points) + 0.5) * np.ptp(ends) / points
         return np.exp(middles), np.interp(middles, ends, self.transmission)
 
+    def refined(self) -> tuple[Floats, Floats]:
+        """The same curve, on so many points that it may be multiplied by a smooth function."""
+        wavenumber = np.union1d(self.wavenumber, self.sampled(2000)[0])
+        return wavenumber, np.interp(np.log(wavenumber), np.log(self.wavenumber), self.transmission)
+
     @property
     def edges_um(self) -> tuple[float, float]:
         """Where the curve first and last has half its height."""

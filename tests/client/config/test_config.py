@@ -65,7 +65,7 @@ from support.fits import EXAMPLES, SMALL, SMALL_TRUTH, build, fixing, model
         ),
         (
             "instrument.resolving_power=high",
-            r"instrument.resolving_power: input should be a valid number[^\n]*$",
+            "is 'high', which is no positive number, no file and no mode",
         ),
         (
             "atmosphere.mean_molecular_weight=x",

@@ -11,9 +11,8 @@ from emberline.cli import app
 from emberline.config.first import BUILTIN_RANGES
 from emberline.config.loading import load_config
 from emberline.fit.column import Column
-from emberline.fit.segment import Motion, Segment
+from emberline.fit.segment import read_segments
 from emberline.parameters.matching import Parameters
-from emberline.spectra import read_orders
 from emberline_core.errors import EmberlineError
 from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
 
@@ -42,9 +41,7 @@ def free_parameters(config):
     """Fails if the model lacks a parameter or has no use for one."""
     parameters = Parameters(config.parameters)
     Column(config, parameters, needs_radius=False)
-    motion, observation = Motion.take(parameters, config), config.each_observation()[""]
-    for index, order in enumerate(read_orders(observation.data)):
-        Segment("", observation, order, 4000.0, motion, parameters, is_first=not index)
+    read_segments(config, parameters)
     parameters.finish()
     return set(parameters.free)
 

@@ -10,7 +10,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 import emberline as el
 from emberline.fit.likelihood import Likelihood
-from emberline.observation.noise import GP_LENGTH, GP_VARIANCE, JITTER
+from emberline.observation.noise import ERROR_SCALE, GP_LENGTH, GP_VARIANCE, JITTER
 from emberline.parameters.matching import Parameter
 from emberline.parameters.priors import uniform
 
@@ -40,18 +40,22 @@ def simulated(kinds, size=1.0):
             free(f"log10_gp_variance_{i}", GP_VARIANCE, variance, uniform(-60, 0)),
             free(f"gp_length_{i}", GP_LENGTH, [0.03, 0.25, 0.1][i % 3], uniform(0.01, 0.27)),
         )
+        x = np.interp(wavenumber, [wavenumber.min(), wavenumber.max()], [-1, 1])
         segments.append(
             SimpleNamespace(
-                order=SimpleNamespace(wavenumber=wavenumber, flux=flux, error=error),
-                scale=SimpleNamespace(
-                    normalised=None if degree is None else el.NormalisedFlux(wavenumber, degree)
-                ),
+                order=SimpleNamespace(wavenumber=wavenumber, flux=flux, error=error, covariance=None),
+                scale=SimpleNamespace(normalised=degree is not None),
+                polynomials=np.zeros((0, pixels))
+                if degree is None
+                else np.polynomial.legendre.legvander(x, degree).T,
+                templates=np.zeros((0, pixels)),
+                error_scale=Parameter("", 1.0, ERROR_SCALE),
                 degree=degree,
-                _jitter=free(f"jitter_{i}", JITTER, size * random.uniform(0.005, 0.02), uniform(0, 1))
+                jitter=free(f"jitter_{i}", JITTER, size * random.uniform(0.005, 0.02), uniform(0, 1))
                 if i != 1
                 else Parameter("jitter", 0.01 * size, JITTER),
-                _gp=None if noise == "jitter" else gp,
-                _observation=SimpleNamespace(noise=SimpleNamespace(model=noise)),
+                gp=None if noise == "jitter" else gp,
+                observation=SimpleNamespace(noise=SimpleNamespace(model=noise)),
             )
         )
     return segments, np.concatenate(models), values
@@ -63,13 +67,13 @@ def dense(segments, pixels, values):
     ends = np.cumsum([len(each.order.flux) for each in segments])
     for segment, model in zip(segments, np.split(pixels, ends[:-1]), strict=True):
         order = segment.order
-        white = np.hypot(order.error, segment._jitter(values))
+        white = np.hypot(order.error, segment.jitter(values))
         signal = np.zeros((len(model), len(model)))
-        if segment._gp:
-            x = np.abs(order.wavenumber[:, None] - order.wavenumber) / segment._gp[1](values)
-            is_rbf = segment._observation.noise.model == "gp-rbf"
+        if segment.gp:
+            x = np.abs(order.wavenumber[:, None] - order.wavenumber) / segment.gp[1](values)
+            is_rbf = segment.observation.noise.model == "gp-rbf"
             shape = np.exp(-0.5 * x**2) if is_rbf else (1 + 3**0.5 * x) * np.exp(-(3**0.5) * x)
-            signal = segment._gp[0](values) * shape
+            signal = segment.gp[0](values) * shape
         factor = cho_factor(signal + np.diag(white**2))
         if segment.degree is not None:
             x = np.interp(order.wavenumber, [order.wavenumber.min(), order.wavenumber.max()], [-1, 1])
@@ -80,7 +84,9 @@ def dense(segments, pixels, values):
         solution = cho_solve(factor, order.flux - model)
         total -= 0.5 * (order.flux - model) @ solution + np.log(np.diag(factor[0]) * (2 * np.pi) ** 0.5).sum()
         spread = np.sqrt(np.diag(signal - signal @ cho_solve(factor, signal)))
-        predictions.append([model, signal @ solution, spread, white])
+        predictions.append(
+            [model, signal @ solution, spread, white, (order.flux - model - signal @ solution) / white]
+        )
     return total, np.concatenate(predictions, axis=1)
 
 
@@ -158,7 +164,7 @@ def test_forward_mode_and_hessian_vector_products(noise):
 @pytest.mark.parametrize("noise", MODELS)
 def test_derivatives_of_the_prediction(noise):
     segments, pixels, values = alike(noise)
-    weights, likelihood = np.random.default_rng(3).normal(size=(4, len(pixels))), Likelihood(segments)
+    weights, likelihood = np.random.default_rng(3).normal(size=(5, len(pixels))), Likelihood(segments)
     fast, origin = moved(lambda *x: jnp.sum(weights * jnp.stack(likelihood.predict(*x))), pixels, values)
     slow, _ = moved(lambda *x: np.sum(weights * dense(segments, *x)[1]), pixels, values)
     for mode in (jax.grad, jax.jacfwd):

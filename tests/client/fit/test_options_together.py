@@ -136,7 +136,7 @@ def test_a_masked_bin_leaves_its_neighbours_their_widths(tmp_path, gone):
     contiguous, given = (
         build(tmp_path, gone | {"instrument.band_width": width}, flux, wavelength=wavelength)[0]
         .segments[0]
-        .edges
+        .passbands.ends
         for width in ("contiguous", 0.02)
     )
     assert len(given) == 9 - 3 * len(gone)
