@@ -15,9 +15,10 @@ from threadpoolctl import threadpool_limits
 from emberline_core.errors import EmberlineError
 from emberline_core.lines import Lines
 from emberline_core.machine import cores
+from emberline_core.packing import pack, unpack
 from emberline_core.product import FORMAT_VERSION, Product
 from emberline_core.progress import Progress, silent
-from emberline_core.protocol import Cost
+from emberline_core.protocol import Cost, Removal
 from emberline_core.requests import (
     Bundle,
     CiaRequest,
@@ -34,22 +35,25 @@ from emberline_core.requests import (
 from emberline_core.settings import Settings
 from emberline_core.tiles import Tiles
 from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
-from emberline_server.compute import ALGORITHM_VERSION, cube, lists, ready_made, tiling
+from emberline_server.compute import ALGORITHM_VERSION, cube, holdings, lists, ready_made, tiling
 from emberline_server.compute.line_sources import ExactLines, name_of
 from emberline_server.compute.tile import Tile, check_size
 from emberline_server.conversion.stream import MergedStream
 from emberline_server.selection.continuum import cia_product
 from emberline_server.selection.subset import SELECTION_VERSION, open_selected, select, temperature_notices
-from emberline_server.sources import directory, needs, schemes
+from emberline_server.sources import needs, schemes
 from emberline_server.sources.base import Origin, Workspace, open_workspace
 from emberline_server.sources.ready_made import check_range, is_table, open_table, refuse_lines
+from emberline_server.sources.stand_ins import StandIns
+from emberline_server.store import damage
 from emberline_server.store.disk import disk_errors, now
 from emberline_server.store.files import FileStore
-from emberline_server.store.library import Library
+from emberline_server.store.inputs import Inputs
+from emberline_server.store.library import TILES, Shelf
 from emberline_server.store.line_store import LINE_STORE_VERSION
-from emberline_server.store.location import open_products
+from emberline_server.store.location import open_store
 from emberline_server.store.manifest import DamagedProductError
-from emberline_server.store.products import ProductStore, RequestIndex
+from emberline_server.store.products import RequestIndex
 
 MAX_LINES = 20_000_000  # in a `lines` product, which is held in memory whole
 _MOST_THREADS = 4  # more would only wait for Python's lock
@@ -69,26 +73,35 @@ class Engine:
         self.settings = settings
         self._map_work: tiling.WorkMap = map_tiles or in_threads
         self._map_cube: tiling.WorkMap = map_tiles or map
-        self.files, self.library = FileStore(settings.home), Library(settings.home)
-        self.products = open_products(settings)
+        self.files, self.inputs = FileStore(settings.home), Inputs(settings)
+        self.products, self.library = open_store(settings)
         # A new version of any algorithm starts a new index, so old products no longer answer.
-        self.generation = digest([_VERSIONS, carbon_monoxide.VERSION, hydrogen_continuum.VERSION])[:12]
-        self._index = RequestIndex(settings.home / "index" / self.generation, self.products)
+        self._algorithms = digest([_VERSIONS, carbon_monoxide.VERSION, hydrogen_continuum.VERSION])[:12]
+        self._index = RequestIndex(settings.home / "index" / self._algorithms, self.products)
+        self.stand_ins = StandIns(settings, self._forget)
+        self.made: dict[str, int] = {}  # the bytes that this engine has added to products and blocks of tiles
 
-    def upload(self, bundle: Bundle, paths: Mapping[str, Path], *, link: bool = False) -> str:
+    @property
+    def generation(self) -> str:
+        """While it stays the same, so do the answers to requests."""
+        return self._algorithms + self.stand_ins.mark()
+
+    def upload(
+        self, bundle: Bundle, paths: Mapping[str, Path], *, link: bool = False, by: str | None = None
+    ) -> str:
         """Hold a user's files, and return their source name. With `link`, large ones stay where they are."""
         with disk_errors(self.settings.home):
-            return self.files.add_bundle(bundle, paths, link=link)
+            return self.files.add_bundle(bundle, paths, link=link, by=by)
 
-    def adopt(self, paths: Sequence[Path]) -> list[str]:
-        """Hold files fetched by hand in place of the sites' own. Returns the names that a site has."""
-        known = [path for path in paths if directory.is_upstream_name(path.name)]
-        with open_workspace(self.settings) as workspace:
-            for path in known:
-                if workspace.downloader.adopt(path):
-                    self._index.forget(schemes.UPSTREAM)
-                    lists.forget(self.library, path.name)
-        return [path.name for path in known]
+    def remove_input(self, beginning: str) -> Removal:
+        found = self.inputs.find(beginning)
+        with self.stand_ins.changing([found.name.partition(":")[2]] * found.is_stand_in):
+            return Removal(name=found.name, freed=self.inputs.remove(found.name))
+
+    def _forget(self, files: Sequence[str]) -> None:
+        self._index.forget(schemes.UPSTREAM)
+        for name in files:
+            lists.forget(self.library, name)
 
     def held(self, request: Request) -> str | None:
         """The id of a product that already answers the request. It opens no source."""
@@ -102,7 +115,8 @@ class Engine:
     def _has_tiles(self, identity: str) -> bool:
         try:
             attributes = self.products.attributes(identity)
-        except DamagedProductError:
+        except DamagedProductError as error:
+            damage.note(error.kind, error.fault)
             self.products.remove(identity)
             return False
         for block in attributes["blocks"]:
@@ -137,6 +151,7 @@ class Engine:
         with disk_errors(self.settings.home):
             if identity := self.held(request):
                 return identity
+        generation = self.generation
         with open_workspace(self.settings, progress, request.refresh) as workspace:
             if isinstance(request, CiaRequest):
                 table = schemes.open_cia(workspace, request.source)
@@ -147,7 +162,7 @@ class Engine:
                 identity = self._run_ready_made(workspace, request)
             else:
                 identity = self._run_lines(workspace, request)
-            if not workspace.downloader.provisional:
+            if not workspace.downloader.provisional and self.generation == generation:
                 self._index.add(request, identity)
             return identity
 
@@ -175,7 +190,8 @@ class Engine:
             }
             return replace(product, attributes=own | attributes)
 
-        self.products.ensure(identity, described)
+        if self.products.ensure(identity, described):
+            self.made[f"products/{identity}"] = self.products.size(identity)
         self.products.touch(identity)
         return identity
 
@@ -208,7 +224,8 @@ class Engine:
             return replace(product, attributes={**product.attributes, "provenance": record})
 
         identity = self._ensure(request, origin, make)
-        self._cube_tiles(identity).clear()
+        if isinstance(request, CrossSectionsRequest):
+            self.library.pieces.remove(identity)
         return identity
 
     def _run_ready_made(self, workspace: Workspace, request: LineRequest) -> str:
@@ -261,6 +278,10 @@ class Engine:
         # JAX, which the exact method runs on, has threads of its own.
         run = self._map_cube if about["method"] == "lpf" else self._map_work
         tiling.fill(source, plan, shelf, run, progress, f"Computing the table of {about['molecule']}")
+        holdings.note(self.library, request, plan, origin, about)
+        for block, places in plan.missing.items():
+            sizes = shelf.sizes(plan.blocks[block])
+            self.made[f"{TILES}/{plan.blocks[block]}"] = sum(sizes.get(str(place), 0) for place in places)
 
         def make(_: str) -> Product:
             tiles = Tiles(about | plan.attributes, partial(map, shelf.read))
@@ -280,20 +301,19 @@ class Engine:
             file.flush()
             return np.memmap(file, np.float32, "r+", shape=shape)
 
-    def _cube_tiles(self, identity: str) -> ProductStore:
-        return ProductStore(self.settings.home / "tiles" / identity)
-
     def _cube(
         self, request: CrossSectionsRequest, stream: MergedStream, identity: str, progress: Progress
     ) -> Product:
-        store, tiles = self._cube_tiles(identity), cube.plan(request, stream)
-        pending = [tile for tile in tiles if tile.name not in store]
+        shelf, tiles = self.library.pieces, cube.plan(request, stream)
+        held = shelf.names(identity)
+        pending = [tile for tile in tiles if tile.name not in held]
         description = f"Computing the {request.kind} of {stream.header.molecule}"
         progress(description, len(tiles) - len(pending), len(tiles))
-        finished = self._map_cube(partial(run_tile, store, request, stream), pending)
+        finished = self._map_cube(partial(run_tile, shelf, identity, request, stream), pending)
         for done, _ in enumerate(finished, start=len(tiles) - len(pending) + 1):
             progress(description, done, len(tiles))
-        return cube.assemble(request, stream, [store.read(tile.name) for tile in tiles])
+        pieces = (unpack(shelf.read(f"{identity}/{tile.name}"))[0]["cross_section"] for tile in tiles)
+        return cube.assemble(request, stream, pieces)
 
 
 def in_threads(function: Callable[[Any], None], work: Sequence[Any]) -> Iterator[None]:
@@ -309,9 +329,12 @@ def in_threads(function: Callable[[Any], None], work: Sequence[Any]) -> Iterator
                 pool.shutdown(cancel_futures=True)
 
 
-def run_tile(store: ProductStore, request: CrossSectionsRequest, stream: MergedStream, tile: Tile) -> None:
+def run_tile(
+    shelf: Shelf, identity: str, request: CrossSectionsRequest, stream: MergedStream, tile: Tile
+) -> None:
     """Compute one tile of a cube and keep it, unless it is kept already."""
-    store.ensure(tile.name, lambda: cube.compute_tile(request, stream, tile))
+    if (name := f"{identity}/{tile.name}") not in shelf:
+        shelf.write(name, pack({"cross_section": cube.compute_tile(request, stream, tile)}, {}))
 
 
 def _lines_product(request: LineRequest, stream: MergedStream, count: int) -> Product:

@@ -4,7 +4,7 @@ import math
 import re
 from itertools import groupby
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, BinaryIO, Literal, NamedTuple
 
 import h5py
 import numpy as np
@@ -53,12 +53,12 @@ def bin_edges(grid: Grid, resolving_power: float) -> Floats:
     )
     if count < 1:
         raise EmberlineError(
-            f"No bin of resolving power {resolving_power:g} fits. Widen --range, or raise it."
+            f"No bin of resolving power {resolving_power:g} fits. Widen the range, or raise it."
         )
     if (points := 1 / (resolving_power * grid.step)) < _FEWEST_IN_A_BIN:
         raise EmberlineError(
-            f"A bin would hold {points:.0f} points, and needs {_FEWEST_IN_A_BIN}. Give enough --points to "
-            "resolve the lines."
+            f"A bin would hold {points:.0f} points, and needs {_FEWEST_IN_A_BIN}. Give enough points to "
+            "resolve the lines, or lower the resolving power."
         )
     return grid.bounds[0] * np.exp(np.arange(count + 1) / resolving_power)
 
@@ -119,7 +119,7 @@ def usual_path(out: Path, cube: Cube, kind: Format, resolving_power: float, *, n
     return out.joinpath(*folder.parts[entered:], f"{species}.R{power}_{span}.xsec.petitRADTRANS.h5")
 
 
-def write(path: Path, cube: Cube, edges: Floats | None = None) -> None:
+def write(path: Path | BinaryIO, cube: Cube, edges: Floats | None = None) -> None:
     """A line-by-line table, or with `edges` a correlated-k one."""
     with h5py.File(path, "w") as file:
 

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import ByteSize, Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
@@ -28,8 +28,9 @@ class Settings(BaseSettings):
     home: Path = Field(default_factory=lambda: Path.home() / ".emberline")
     url: str | None = None
     token: SecretStr | None = None
-    store: str | None = None  # where products go: s3://BUCKET/PREFIX or a folder; default: in the home
+    store: str | None = None  # for products: s3://BUCKET/PREFIX or a folder; default: in the home
     store_size: ByteSize | None = Field(None, ge=10**6)  # a server trims its products to this
+    log_level: Literal["debug", "info", "warning", "error"] = "info"  # of a server and its workers
     offline: bool = False
     exomol_url: str = "https://www.exomol.com"
     hitran_url: str = "https://hitran.org"
@@ -65,6 +66,11 @@ class Settings(BaseSettings):
         if "://" in store.removeprefix("file://"):
             raise ValueError("it must be s3://BUCKET/PREFIX or a folder")
         return str(Path(store.removeprefix("file://")).expanduser().absolute())
+
+    @field_validator("log_level", mode="before")
+    @classmethod
+    def _in_any_case(cls, level: Any) -> str:
+        return str(level).lower()
 
     @field_validator("home")
     @classmethod

@@ -64,7 +64,7 @@ def read_one_product(stored):
 
 
 def check_the_token(stored):
-    return Tokens(stored / "server").owner(expected(stored)["token"])
+    return Tokens(stored / "server").holder(expected(stored)["token"])
 
 
 @pytest.mark.parametrize("ask", [ask_the_store, ask_the_cache, ask_the_inputs])
@@ -86,7 +86,7 @@ def test_every_job_leads_to_a_sound_product_and_the_token_is_valid(stored):
     with closing(Ledger(stored / "server/jobs.sqlite")) as ledger:
         kinds = {products[job.product] for job in ledger.page(100)}
     assert kinds == {"lines", "partition-functions", "cross-sections", "table", "cia"}
-    assert check_the_token(stored) == "example"
+    assert check_the_token(stored) == ("example", "operator")
 
 
 def test_results_open(stored):

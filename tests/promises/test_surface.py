@@ -106,6 +106,7 @@ def widens(new, old, key=""):
     """Whether a piece of a JSON schema allows all that it did."""
     if isinstance(new, dict) and isinstance(old, dict):
         is_open = key in ("properties", "default", "mapping", "responses") or new.keys() == old.keys()
+        is_open |= bool(old) and new.keys() <= {"get", "post", "put", "delete"}  # a path may gain a method
         return is_open and all(each in new and widens(new[each], old[each], each) for each in old)
     if key in ("enum", "anyOf", "oneOf") and isinstance(new, list):
         return all(any(widens(candidate, each) for candidate in new) for each in old)

@@ -106,6 +106,9 @@ class Process:
             return [self.process, *self.process.children(recursive=True)]
         return []
 
+    def workers(self):
+        return [each for each in self.family() if "spawn_main" in " ".join(each.cmdline())]
+
     def stop(self):
         family = self.family()
         with suppress(psutil.NoSuchProcess, psutil.TimeoutExpired):
@@ -165,9 +168,6 @@ class Server(Process):
         lines = self.log.read_text().splitlines(keepends=True)
         return [json.loads(line) for line in lines if line.startswith("{") and line.endswith("\n")]
 
-    def workers(self):
-        return [each for each in self.family() if "spawn_main" in " ".join(each.cmdline())]
-
     def job_processes(self):
         parents = [each for each in self.process.children() if "forkserver" in " ".join(each.cmdline())]
         return [each for parent in parents for each in parent.children()]
@@ -183,8 +183,9 @@ def cluster(folder, workers, **variables):
         scheduler = Process([*command, "--dashboard-address", f"{LOOPBACK}:0"], folder / "scheduler.log")
         stack.enter_context(scheduler).wait_for_port(port)
         command = [BIN / "emberline", "worker", address, "--host", LOOPBACK]
-        logs = [folder / f"worker-{n}.log" for n in range(workers)]
-        yield address, scheduler, [stack.enter_context(Process(command, log, **variables)) for log in logs]
+        homes = [folder / f"worker-{n}" for n in range(workers)]
+        started = (Process(command, f"{home}.log", EMBERLINE_HOME=home, **variables) for home in homes)
+        yield address, scheduler, list(map(stack.enter_context, started))
 
 
 @contextmanager

@@ -6,7 +6,19 @@ from typing import Annotated
 
 import typer
 
-from emberline.cli import export, fits, forward, init, jobs, prepare, providers, server, store, subsets
+from emberline.cli import (
+    export,
+    fits,
+    forward,
+    init,
+    inputs,
+    jobs,
+    prepare,
+    providers,
+    server,
+    store,
+    subsets,
+)
 from emberline.cli.console import fail, show_warning
 
 app = typer.Typer(
@@ -49,6 +61,7 @@ app.command("import")(providers.import_files)
 app.command()(providers.doctor)
 app.command()(server.serve)
 app.command()(server.worker)
+app.add_typer(inputs.inputs, name="inputs")
 app.add_typer(jobs.jobs, name="jobs")
 app.add_typer(store.store, name="store")
 app.add_typer(server.token, name="token")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from emberline.cli.console import printable
+from emberline_core.progress import time_in_words
 
 if TYPE_CHECKING:
     from emberline.service.wire import Wire
@@ -20,11 +21,24 @@ def _wire() -> "Wire":
     return Wire(Settings.load())
 
 
+def _detail(job: "Job") -> str:
+    if job.is_over:
+        return job.error or f"by {job.cancelled_by}" * bool(job.cancelled_by)
+    parts = [job.activity()]
+    if job.state == "running" and job.progress:
+        parts += [
+            f"{job.progress:.0%}",
+            f"{time_in_words(job.seconds_left)} left" if job.seconds_left else "",
+        ]
+    if job.waiting and job.waiting != [job.owner]:
+        parts.append(f"for {' and '.join(job.waiting)}")
+    return ", ".join(filter(None, parts))
+
+
 def _show(job: "Job") -> None:
-    detail = job.error or (f"{job.stage}, {job.progress:.0%}" if job.progress and job.stage else job.stage)
     line = (
         f"{job.id}  {job.created.astimezone():%Y-%m-%d %H:%M}  {job.state:9}  {job.owner or '-'}  "
-        f"{job.request['kind']} of {job.request['source']}  {detail}"
+        f"{job.request['kind']} of {job.request['source']}  {_detail(job)}"
     )
     typer.echo(printable(line.replace("\n", " ")).rstrip())
 
@@ -53,12 +67,16 @@ def list_jobs(
 
 
 @jobs.command()
-def cancel(ids: Annotated[list[str], typer.Argument(metavar="ID...")]) -> None:
-    """Stop jobs, for all who wait on them. The same request later goes on from the finished tiles."""
+def cancel(
+    ids: Annotated[list[str], typer.Argument(metavar="ID...", help="Ids, or their first characters.")],
+) -> None:
+    """Stop jobs. A member's goes on while another member waits for it. Finished tiles are kept."""
     from urllib.parse import quote
 
     from emberline_core.protocol import Job
 
     wire = _wire()
     for identity in ids:
-        _show(wire.ask(Job, "DELETE", f"/v1/jobs/{quote(identity, safe='')}"))
+        _show(job := wire.ask(Job, "DELETE", f"/v1/jobs/{quote(identity, safe='')}"))
+        if not job.is_over:
+            typer.echo("Your wait is cancelled. The job goes on for the others.", err=True)

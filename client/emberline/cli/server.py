@@ -1,7 +1,8 @@
 """The commands that run a server and its workers, and manage its tokens."""
 
+import os
 from enum import StrEnum
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -15,12 +16,24 @@ token = typer.Typer(
 )
 
 TokenName = Annotated[str, typer.Argument(metavar="NAME", help="Whose it is; the log and the jobs show it.")]
+Role = Literal["reader", "member", "operator"]
+LogLevel = Annotated[
+    Literal["debug", "info", "warning", "error"] | None,
+    typer.Option(
+        case_sensitive=False, help="Default: EMBERLINE_LOG_LEVEL, or info, which logs each request."
+    ),
+]
 
 
 class Access(StrEnum):
     AUTO = "auto"
     TOKENS = "tokens"
     OPEN = "open"
+
+
+def _set_log_level(level: str | None) -> None:
+    if level:  # in the environment, which jobs and workers inherit
+        os.environ["EMBERLINE_LOG_LEVEL"] = level
 
 
 def serve(
@@ -38,10 +51,12 @@ def serve(
     scheduler: Annotated[
         str | None, typer.Option(metavar="tcp://HOST:PORT", help="Use this dask scheduler's workers instead.")
     ] = None,
+    log_level: LogLevel = None,
 ) -> None:
     """Compute and keep opacities for a group. Its members set EMBERLINE_URL to the address."""
     from emberline.service import embedded
 
+    _set_log_level(log_level)
     embedded.serve(
         lambda url: typer.echo(f"Serving at {url}"),
         host=host,
@@ -60,10 +75,12 @@ def worker(
         str | None,
         typer.Option(help="The address to listen on. Default: the one that reaches the scheduler."),
     ] = None,
+    log_level: LogLevel = None,
 ) -> None:
-    """Compute tiles for a server, on the GPU if JAX sees one. It needs the server's home at the same path."""
+    """Compute tiles for a server, on the GPU if JAX sees one. It needs the server's bucket or its home."""
     from emberline.service import embedded
 
+    _set_log_level(log_level)
     embedded.work(scheduler, workers, host)
 
 
@@ -75,21 +92,36 @@ def _tokens() -> "Tokens":
 
 
 @token.command()
-def create(name: TokenName) -> None:
+def create(
+    name: TokenName,
+    role: Annotated[
+        Role,
+        typer.Option(help="A reader gets what is held, a member adds to it, an operator looks after it."),
+    ] = "operator",
+) -> None:
     """Print a new token. From the first one on, the server in this EMBERLINE_HOME asks for one."""
-    typer.echo(_tokens().create(name))
-    typer.echo(f"{name} sets EMBERLINE_TOKEN to it. It cannot be shown again.", err=True)
+    typer.echo(_tokens().create(name, role))
+    typer.echo(
+        f"{name} sets EMBERLINE_TOKEN to it, and has the role {role}. It cannot be shown again.", err=True
+    )
 
 
 @token.command("list")
 def list_tokens() -> None:
-    """Each token's name, and when it was made."""
-    for name, created in _tokens().created().items():
-        typer.echo(f"{created}  {name}")
+    """When each token was made, its name and its role."""
+    for name, role, created in _tokens().listed():
+        typer.echo(f"{created}  {name}  {role}")
+
+
+@token.command("role")
+def change_role(name: TokenName, role: Annotated[Role, typer.Argument()]) -> None:
+    """Give a token another role. A running server heeds it from the next request on."""
+    _tokens().change(name, role)
+    typer.echo(f"The token of {name} has the role {role}.")
 
 
 @token.command()
 def revoke(name: TokenName) -> None:
     """End a token. A running server refuses it from the next request on."""
-    _tokens().revoke(name)
+    _tokens().change(name, None)
     typer.echo(f"The token of {name} is revoked.")

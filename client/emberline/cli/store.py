@@ -53,7 +53,7 @@ def verify(
         typer.echo("Every product is sound, and so is every input file.")
     elif remove:
         for path in inputs:
-            path.unlink(missing_ok=True)
+            upkeep.discard(path)
         typer.echo(f"Removed {len(upkeep.remove(list(damaged))) + len(inputs)}.")
     else:
         typer.echo("Add --remove, and each will be made or fetched again. Imports must be repeated.")

@@ -1,5 +1,6 @@
 """The service in the user's own process. No other client module imports the server."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ from emberline_core.settings import Settings
 
 if TYPE_CHECKING:
     from emberline_core.product import Product
-    from emberline_core.protocol import Cost
+    from emberline_core.protocol import Adoption, Cost, Input, Removal, Restoration
     from emberline_core.requests import Bundle, CiaRequest, Request, TableRequest
     from emberline_server.api.tokens import Tokens
     from emberline_server.store.upkeep import Upkeep
@@ -46,9 +47,18 @@ class Embedded:
     def cost(self, request: "TableRequest | CiaRequest") -> "Cost":
         return self._engine.cost(request)
 
-    def adopt(self, paths: Sequence[Path]) -> list[str]:
-        """Hold files fetched by hand. Returns the names of those that stand for a site's file."""
-        return self._engine.adopt(paths)
+    def adopt(self, paths: Sequence[Path]) -> "Adoption":
+        """Let files that were fetched by hand stand in for a site's files of the same names."""
+        return self._engine.stand_ins.adopt(paths, os.environ.get("USER") or os.environ.get("USERNAME"))
+
+    def undo_adoption(self, name: str) -> "Restoration":
+        return self._engine.stand_ins.undo(name)
+
+    def inputs(self) -> list["Input"]:
+        return self._engine.inputs.listed()
+
+    def remove_input(self, name: str) -> "Removal":
+        return self._engine.remove_input(name)
 
     def sources(self, text: str, refresh: bool = False) -> list[tuple[str, bool, str]]:
         """The (name, whether any of it is held, note) of the sources that match."""

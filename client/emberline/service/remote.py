@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
+from urllib.parse import quote
 
 from emberline.service.bundle import hash_files
 from emberline.service.cache import Cache, Entry, is_sound
@@ -22,8 +23,12 @@ from emberline_core.protocol import (
     Adoption,
     Cost,
     Health,
+    Input,
+    InputPage,
     Job,
     ProductDetail,
+    Removal,
+    Restoration,
     SourceFile,
     SourcePage,
     StoredFile,
@@ -98,16 +103,30 @@ class Remote:
             ]
         return cost
 
-    def adopt(self, paths: Sequence[Path]) -> list[str]:
-        """Hold files fetched by hand. Returns the names of those that stand for a site's file."""
+    def adopt(self, paths: Sequence[Path]) -> Adoption:
+        """Let files that were fetched by hand stand in for a site's files of the same names."""
         if not paths:
-            return []
+            return Adoption(adopted=[], missing=[])
         bundle, by_name = hash_files("by-hand", paths, self._home / "hashes", self._progress)
         offer = partial(self._wire.ask, Adoption, "POST", "/v1/uploads/adopt", json=bundle.model_dump())
         if (reply := offer()).missing:
             self._put(bundle, by_name, reply.missing)
             reply = offer()
-        return reply.adopted
+        return reply
+
+    def undo_adoption(self, name: str) -> Restoration:
+        return self._wire.ask(Restoration, "DELETE", f"/v1/uploads/adopt/{quote(name, safe='')}")
+
+    def inputs(self) -> list[Input]:
+        pages = [self._wire.ask(InputPage, "GET", "/v1/inputs", params={"limit": 500})]
+        while after := pages[-1].next:
+            pages.append(
+                self._wire.ask(InputPage, "GET", "/v1/inputs", params={"limit": 500, "after": after})
+            )
+        return [each for page in pages for each in page.inputs]
+
+    def remove_input(self, name: str) -> Removal:
+        return self._wire.ask(Removal, "DELETE", f"/v1/inputs/{quote(name, safe='')}")
 
     def sources(self, text: str, refresh: bool = False) -> list[tuple[str, bool, str]]:
         """The (name, whether any of it is held, note) of the sources that match."""
@@ -128,7 +147,7 @@ class Remote:
         return f"{self._wire.url} {self.health().generation}"
 
     def _still_stands(self, entry: Entry) -> bool:
-        """A cached answer stands until the server's algorithms change, or for as long as it is down."""
+        """A cached answer stands until the server's generation changes, or for as long as it is down."""
         if not self._is_down:
             try:
                 self.health(patient=lambda: False, timeout=_QUICK_ANSWER)
@@ -192,14 +211,13 @@ class Remote:
     def _finished(self, job: Job) -> Job:
         began = time.monotonic()
         while not job.is_over:
-            self._progress(
-                job.stage or "Waiting in the server's queue", job.progress, 1 if job.progress else None
-            )
+            self._progress(job.activity(), job.progress, 1 if job.progress else None)
             time.sleep(min(0.02 + (time.monotonic() - began) / 20, 1))
             job = self._wire.ask(Job, "GET", f"/v1/jobs/{job.id}")
         if job.state == "cancelled":
+            by = f" by {job.cancelled_by}" * bool(job.cancelled_by)
             raise EmberlineError(
-                f"Job {job.id} was cancelled on {self._wire.url}. Run this again to resume it."
+                f"Job {job.id} was cancelled{by} on {self._wire.url}. Run this again to resume it."
             )
         if job.state == "failed":
             raise EmberlineError(f"{job.error} (From {self._wire.url}, job {job.id}.)")

@@ -16,14 +16,24 @@ from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from emberline_core.errors import EmberlineError
-from emberline_core.protocol import PROTOCOL, PROTOCOL_HEADER
+from emberline_core.protocol import PROTOCOL, PROTOCOL_HEADER, Role
 from emberline_server.api.tokens import Tokens
+from emberline_server.jobs.callers import Caller
 from emberline_server.jobs.limits import Limits
 
 Mode = Literal["auto", "tokens", "open"]
 
 _GUARDED = ("/v1/", "/metrics")
 _FILE_UPLOADS = "/v1/uploads/files/"
+# Readers may GET. Whatever else is not listed is for operators. A route may ask more, given its body.
+_LEAST_ROLES: dict[tuple[str, str], Role] = {
+    ("POST", "/v1/costs"): "reader",
+    ("POST", "/v1/jobs"): "reader",
+    ("POST", "/v1/uploads"): "reader",
+    ("POST", "/v1/uploads/adopt"): "member",  # the clients of 0.1 ask this first, whatever they import
+    ("PUT", f"{_FILE_UPLOADS}*"): "member",
+    ("DELETE", "/v1/jobs/*"): "member",
+}
 
 
 @dataclass(frozen=True)
@@ -40,7 +50,7 @@ class Access:
 
     @classmethod
     def for_host(cls, host: str, mode: Mode, tokens: Tokens, names: tuple[str, ...] = ()) -> "Access":
-        tokens.created()  # a file that cannot be read is told now
+        tokens.listed()  # a file that cannot be read is told now
         if mode == "auto" and not _is_loopback(host):
             if not tokens.in_use():
                 raise EmberlineError(
@@ -69,8 +79,15 @@ def _is_loopback(host: str) -> bool:
         return False
 
 
+def _check_role(request: Request) -> None:
+    method, path = request.method, request.scope["path"]
+    if method not in ("GET", "HEAD"):
+        role = _LEAST_ROLES.get((method, path)) or _LEAST_ROLES.get((method, f"{path.rpartition('/')[0]}/*"))
+        request.state.caller.require(role or "operator", f"{method} {path:.100}")
+
+
 class Guard:
-    """Refuses a request before its body is read, and sets `request.state.owner` to its token's name."""
+    """Refuses a request before its body is read, and sets `request.state.caller`."""
 
     def __init__(self, app: ASGIApp, access: Access, limits: Limits) -> None:
         self._app, self._access, self._limits = app, access, limits
@@ -80,20 +97,20 @@ class Guard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http" and scope["path"].startswith(_GUARDED):
             request = Request(scope)
-            request.state.owner = self._admit(request)
+            request.state.caller = self._admit(request)
+            _check_role(request)
             receive = self._limited(request, receive)
         await self._app(scope, receive, send)
 
-    def _admit(self, request: Request) -> str | None:
+    def _admit(self, request: Request) -> Caller:
         scheme, _, token = request.headers.get("authorization", "").partition(" ")
         needs_token = self._access.needs_token()
-        owner = (
-            self._access.tokens.owner(token.strip()) if needs_token and scheme.lower() == "bearer" else None
-        )
-        self._count(f"token {owner}" if owner else request.client.host if request.client else "")
+        is_offered = needs_token and scheme.lower() == "bearer"
+        caller = self._access.tokens.holder(token.strip()) if is_offered else None
+        self._count(f"token {caller.name}" if caller else request.client.host if request.client else "")
         if not needs_token:
             self._refuse_other_sites(request)
-        elif owner is None:
+        elif caller is None:
             raise HTTPException(
                 401,
                 f"{'The token is unknown or revoked' if token else 'This server needs a token'}. Its "
@@ -110,7 +127,7 @@ class Guard:
         media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
         if request.method == "POST" and media_type != "application/json":
             raise HTTPException(415, "The body must be JSON. Send the header Content-Type: application/json.")
-        return owner
+        return caller or Caller()
 
     def _count(self, who: str) -> None:
         if not self._limiter.hit(self._rate, who):

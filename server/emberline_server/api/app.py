@@ -1,24 +1,28 @@
 """The FastAPI application: its routes, layers and pages."""
 
+from collections.abc import Iterator
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import get_args
 
-from fastapi import APIRouter, Depends, FastAPI, Response
+from fastapi import APIRouter, Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, PlainTextResponse
 from fastapi.security import HTTPBearer
 from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily
+from prometheus_client.registry import Collector
 from starlette.exceptions import HTTPException
 
-from emberline_core.protocol import PROTOCOL, Health, State
-from emberline_server.api import errors, jobs, library, products, sources
+from emberline_core.protocol import PROTOCOL, Account, Health, State
+from emberline_server.api import errors, holdings, inputs, jobs, library, products, sources
 from emberline_server.api.access import Guard
 from emberline_server.api.context import Parts
 from emberline_server.api.observe import Observer
+from emberline_server.store import damage
 
 _PAGE = Path(__file__).with_name("page")
 _PAGE_HEADERS = {"Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'"}
@@ -56,7 +60,7 @@ def create_app(parts: Parts) -> FastAPI:
             device=", ".join(sorted({worker.device for worker in workers})) or None,
             workers=workers,
             needs_token=parts.access.needs_token(),
-            limits=dict(parts.limits),
+            limits=parts.limits.model_dump(exclude_none=True),
         )
 
     @app.get("/", include_in_schema=False)
@@ -72,8 +76,15 @@ def create_app(parts: Parts) -> FastAPI:
         """For Prometheus."""
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
-    for router in (jobs.router, products.router, library.router, sources.router):
-        guarded.include_router(router)
+    @guarded.get("/v1/account", tags=["server"])
+    def describe_account(request: Request) -> Account:
+        """The token's name and role, and how much of its quota is used."""
+        name, role = caller = request.state.caller
+        used = parts.quotas.used(name) if name else 0
+        return Account(name=name, role=role, used_bytes=used, quota_bytes=parts.quotas.limit(caller))
+
+    for module in (jobs, products, holdings, library, sources, inputs):
+        guarded.include_router(module.router)
     app.include_router(guarded)
     app.mount("/page", StaticFiles(directory=_PAGE))
     return app
@@ -87,4 +98,13 @@ def _metrics(parts: Parts) -> CollectorRegistry:
         by_state.labels(state).set_function(partial(parts.ledger.count, state))
     workers = Gauge("emberline_workers", "Workers that have joined.", registry=registry)
     workers.set_function(lambda: len(parts.cluster.workers))
+    registry.register(_Damage())
     return registry
+
+
+class _Damage(Collector):
+    def collect(self) -> Iterator[CounterMetricFamily]:
+        family = CounterMetricFamily("emberline_damaged_files", "Files found damaged.", labels=["kind"])
+        for kind in damage.KINDS:
+            family.add_metric([kind], damage.found[kind])
+        yield family

@@ -13,6 +13,7 @@ from emberline_server.jobs.cluster import Cluster
 from emberline_server.jobs.dispatcher import Dispatcher
 from emberline_server.jobs.ledger import Ledger
 from emberline_server.jobs.limits import Limits
+from emberline_server.jobs.quotas import Quotas
 
 Item = TypeVar("Item")
 
@@ -25,6 +26,7 @@ class Parts:
     cluster: Cluster
     access: Access
     limits: Limits
+    quotas: Quotas
     _lanes: dict[str, CapacityLimiter] = field(default_factory=dict)
 
     async def slowly(self, lane: str, work: Callable[[], Item]) -> Item:
@@ -44,6 +46,15 @@ After = Annotated[str | None, Query(max_length=300, description="The `next` of t
 def page(items: Sequence[Item], limit: int, name: Callable[[Item], str]) -> tuple[list[Item], str | None]:
     """The first `limit` items, and the name of the last if any were left out."""
     return list(items[:limit]), name(items[limit - 1]) if len(items) > limit else None
+
+
+def page_after(
+    items: Sequence[Item], limit: int, after: str | None, name: Callable[[Item], str]
+) -> tuple[list[Item], str | None]:
+    """Likewise, going on after the item of that name."""
+    names = list(map(name, items))
+    start = 0 if after is None else names.index(after) + 1 if after in names else len(names)
+    return page(items[start:], limit, name)
 
 
 def zarr_url(request: Request, identity: str) -> str:

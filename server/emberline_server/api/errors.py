@@ -15,6 +15,7 @@ from emberline_core.errors import EmberlineError, describe
 from emberline_core.protocol import Problem
 from emberline_server.jobs.limits import LimitError
 from emberline_server.store.bucket import BucketError
+from emberline_server.store.inputs import NoSuchInputError
 
 _LONGEST = 2000  # characters; a message may quote what the client sent
 _MOST_FINDINGS = 10
@@ -79,6 +80,8 @@ def _classify(error: Exception, request_id: str) -> tuple[int, str, Mapping[str,
         return 507, "The server's disk is full, so the request was not accepted. Tell its operator.", None
     if isinstance(error, LimitError):
         return error.status, str(error), None
+    if isinstance(error, NoSuchInputError):
+        return 404, str(error), None
     if isinstance(error, BucketError):
         return 503, str(error), {"Retry-After": "5"}
     if isinstance(error, EmberlineError):

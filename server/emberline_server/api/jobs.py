@@ -14,7 +14,7 @@ from emberline_server.sources import schemes
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 
-JobId = Annotated[str, Path(max_length=64)]
+JobId = Annotated[str, Path(max_length=64, description="Or its first characters.")]
 
 _GRID = {"range": [4345, 4372], "unit": "cm-1", "points": 4500}
 _CO = {"source": "builtin:CO", "grid": _GRID}
@@ -55,10 +55,10 @@ def submit_job(
 ) -> Job:
     """Ask for a product. Equal requests share one job, so this is safe to repeat."""
     check_names(wanted)
-    job = server.dispatcher.submit(wanted, request.state.owner)
+    job = server.dispatcher.submit(wanted, request.state.caller)
     response.status_code = 200 if job.state == "done" else 202
     response.headers["Location"] = f"{request.base_url}v1/jobs/{job.id}"
-    return _with_url(_with_notices(job, server), request)
+    return _shown(_with_notices(job, server), server, request)
 
 
 @router.get("")
@@ -67,25 +67,45 @@ def list_jobs(
 ) -> JobPage:
     """Jobs, from the newest back."""
     jobs, last = page(server.ledger.page(limit + 1, after, state), limit, lambda job: job.id)
-    return JobPage(jobs=[_with_url(job, request) for job in jobs], next=last)
+    return JobPage(jobs=[_shown(job, server, request) for job in jobs], next=last)
 
 
 @router.get("/{id}")
-def follow_job(id: JobId, server: Server, request: Request) -> Job:
-    if (job := server.ledger.get(id)) is None:
-        raise HTTPException(404, f"There is no job {id}. `emberline jobs` and GET /v1/jobs list whole ids.")
-    return _with_url(_with_notices(job, server), request)
+async def follow_job(id: JobId, server: Server, request: Request) -> Job:
+    job = server.ledger.remembered(id)
+    if job is None or job.product:
+        job = await server.slowly("jobs", lambda: _with_notices(_find(id, server), server))
+    return _shown(job, server, request)
 
 
 @router.delete("/{id}")
 def cancel_job(id: JobId, server: Server, request: Request) -> Job:
-    """Stop a job for all who wait on it, and keep its finished tiles. One that is over stays as it is."""
-    server.ledger.update(id, state="cancelled", stage="")
-    return follow_job(id, server, request)
+    """A member stops waiting, and the job stops unless another waits. An operator stops it for all.
+
+    Its finished tiles are kept. A job that is over stays as it is.
+    """
+    identity = _find(id, server).id
+    server.dispatcher.cancel(identity, request.state.caller)
+    return _shown(_with_notices(_find(identity, server), server), server, request)
 
 
-def _with_url(job: Job, request: Request) -> Job:
-    return job.model_copy(update={"url": zarr_url(request, job.product)}) if job.product else job
+def _find(beginning: str, server: Server) -> Job:
+    if job := server.ledger.remembered(beginning):
+        return job
+    found = server.ledger.beginning_with(beginning)
+    if len(found) > 1:
+        raise EmberlineError(f"Several jobs have an id that begins with {beginning}. Give more of it.")
+    if not found:
+        raise HTTPException(
+            404, f"There is no job {beginning}. `emberline jobs` and GET /v1/jobs list the ids."
+        )
+    return found[0]
+
+
+def _shown(job: Job, server: Server, request: Request) -> Job:
+    if job.product:
+        return job.model_copy(update={"url": zarr_url(request, job.product)})
+    return server.dispatcher.view(job)
 
 
 def _with_notices(job: Job, server: Server) -> Job:

@@ -9,6 +9,7 @@ from emberline_core.requests import CiaRequest, TableRequest, TilesRequest
 from emberline_core.tiles import GoneError
 from emberline_server.api.context import Server
 from emberline_server.api.jobs import check_names
+from emberline_server.store import damage
 
 router = APIRouter(prefix="/v1", tags=["library"])
 
@@ -26,7 +27,9 @@ def read_tile(
     """One tile. A `tiles` product lists its `blocks` and `places`."""
     try:
         content = server.engine.library.tiles.read(f"{block}/{place}")
-    except GoneError:
+    except GoneError as error:
+        if isinstance(error, damage.DamageError):
+            damage.note(error.kind, str(error))
         raise HTTPException(
             404, f"The server holds no tile {block}/{place}. Submit its request again."
         ) from None

@@ -30,7 +30,7 @@ class Observer:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
         request, began, status = Request(scope), time.perf_counter(), 0
-        request.state.request_id, request.state.owner = uuid.uuid4().hex[:16], None
+        request.state.request_id, request.state.caller = uuid.uuid4().hex[:16], None
 
         async def stamped(message: Message) -> None:
             nonlocal status
@@ -55,5 +55,6 @@ class Observer:
             method = request.method if request.method in HTTPMethod.__members__ else "other"
             self._requests.labels(method, route, status).inc()
             self._seconds.labels(route).observe(seconds)
-            entry = {"request_id": request.state.request_id, "owner": request.state.owner, "status": status}
+            owner = request.state.caller and request.state.caller.name
+            entry = {"request_id": request.state.request_id, "owner": owner, "status": status}
             log.info("%s %.300s", method, scope["path"], extra={**entry, "seconds": round(seconds, 4)})

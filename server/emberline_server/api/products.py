@@ -1,5 +1,6 @@
 """Products: what they are, their files as a plain Zarr group, and a curve to plot."""
 
+import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,13 +12,15 @@ from fastapi import APIRouter, HTTPException, Path, Query, Request, Response
 from pydantic import Field
 
 from emberline_core.errors import EmberlineError
-from emberline_core.grid import Grid
-from emberline_core.protocol import PRODUCT_ID, Curve, ProductDetail, ProductPage, ProductSummary
+from emberline_core.grid import Floats, Grid
+from emberline_core.protocol import PRODUCT_ID, Curve, ProductDetail, ProductPage, ProductSummary, Removal
 from emberline_core.schema import Record
 from emberline_server.api.context import After, PageSize, Server, page, zarr_url
+from emberline_server.store import damage
 from emberline_server.store.manifest import DamagedProductError
 from emberline_server.store.products import ProductStore
 
+log = logging.getLogger(__name__)
 router = APIRouter(prefix="/v1/products", tags=["products"])
 
 ProductId = Annotated[str, Path(pattern=PRODUCT_ID)]
@@ -37,6 +40,7 @@ def _held(products: ProductStore, identity: str, absent: int = 404) -> Iterator[
     try:
         yield
     except DamagedProductError as error:
+        damage.note(error.kind, error.fault)
         products.remove(identity)
         raise HTTPException(410, f"{error.fault} It is removed. Submit its request again.") from None
 
@@ -64,6 +68,17 @@ def describe_product(id: ProductId, server: Server, request: Request) -> Product
     """Its request, provenance and measured error, and the hash of each of its files."""
     with _held(server.engine.products, id):
         return _detail(server.engine.products, id, request)
+
+
+@router.delete("/{id}")
+def remove_product(id: ProductId, server: Server, request: Request) -> Removal:
+    """It is made again when it is next asked for."""
+    products = server.engine.products
+    with _held(products, id):
+        freed = products.size(id)
+        products.remove(id)
+    log.info("Product removed", extra={"product": id, "owner": request.state.caller.name})
+    return Removal(name=id, freed=freed)
 
 
 @router.get("/{id}/zarr", include_in_schema=False)
@@ -145,13 +160,18 @@ async def read_curve(id: ProductId, server: Server, query: Annotated[_CurveQuery
             start = int(np.clip(wavenumber.searchsorted(query.low) - 1, 0, len(wavenumber) - 1))
             stop = int(np.clip(wavenumber.searchsorted(query.high, "right") + 1, start + 1, len(wavenumber)))
             values = np.asarray(cube[temperature, pressure, start:stop])
-        edges = np.linspace(0, len(values), min(query.bins, len(values)) + 1).round().astype(int)
-        return Curve(
-            temperature=request["temperatures"][temperature],
-            pressure=request["pressures"][pressure],
-            wavenumber=((wavenumber[start + edges[:-1]] + wavenumber[start + edges[1:] - 1]) / 2).tolist(),
-            least=np.minimum.reduceat(values, edges[:-1]).tolist(),
-            most=np.maximum.reduceat(values, edges[:-1]).tolist(),
-        )
+        pair = request["temperatures"][temperature], request["pressures"][pressure]
+        return thinned(wavenumber[start:stop], values, query.bins, *pair)
 
     return await server.slowly("curves", read)
+
+
+def thinned(wavenumber: Floats, values: Floats, bins: int, temperature: float, pressure: float) -> Curve:
+    edges = np.linspace(0, len(values), min(bins, len(values)) + 1).round().astype(int)
+    return Curve(
+        temperature=temperature,
+        pressure=pressure,
+        wavenumber=((wavenumber[edges[:-1]] + wavenumber[edges[1:] - 1]) / 2).tolist(),
+        least=np.minimum.reduceat(values, edges[:-1]).tolist(),
+        most=np.maximum.reduceat(values, edges[:-1]).tolist(),
+    )

@@ -50,6 +50,7 @@ def serve(
         from emberline_server.jobs import cluster, process
         from emberline_server.jobs.dispatcher import Dispatcher
         from emberline_server.jobs.ledger import Ledger
+        from emberline_server.jobs.quotas import Quotas
         from emberline_server.store.upkeep import Upkeep
 
         logs.configure()
@@ -57,6 +58,7 @@ def serve(
         ledger = stack.enter_context(closing(Ledger(settings.home / "jobs.sqlite")))
         engine, upkeep = Engine(settings), Upkeep(settings)
         engine.products.identities()  # a bucket that cannot be used is told now
+        quotas = Quotas(ledger, limits, upkeep.gone)
         remove(settings.home / sources.INCOMING)
         (settings.home / sources.INCOMING).mkdir()
 
@@ -67,9 +69,9 @@ def serve(
         cluster.prepare_process()
         process.warm_up()
         pool = stack.enter_context(cluster.Cluster(address, workers or cluster.default_workers()))
-        dispatcher = stack.enter_context(Dispatcher(engine, ledger, limits, pool.scheduler, tidy))
+        dispatcher = stack.enter_context(Dispatcher(engine, ledger, limits, quotas, pool.scheduler, tidy))
         config = uvicorn.Config(
-            app.create_app(context.Parts(engine, ledger, dispatcher, pool, rules, limits)),
+            app.create_app(context.Parts(engine, ledger, dispatcher, pool, rules, limits, quotas)),
             log_config=None,
             access_log=False,
             lifespan="off",

@@ -1,13 +1,17 @@
-"""Bearer tokens. Only their hashes are kept, and a running server sees each change at once."""
+"""Bearer tokens and their roles. Only hashes are kept, and a running server sees each change at once."""
 
 import hashlib
 import re
 import secrets
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from emberline_core.errors import EmberlineError, suggestion
+from emberline_core.protocol import Role
+from emberline_server.jobs.callers import Caller
 from emberline_server.store.disk import disk_errors, lock, now, read_record, write_record
+
+TOKENS_VERSION = 2  # format 1 has no roles, so a version that reads only that would give a reader every right
 
 
 def _hash(token: str) -> str:
@@ -23,16 +27,19 @@ class Tokens:
         """Whether a token was ever made. Revoking the last one must not open the server to all."""
         return self._path.exists()
 
-    def created(self) -> dict[str, str]:
-        """The date of each token, by its name."""
-        return {name: entry["created"] for name, entry in self._read().items()}
+    def listed(self) -> list[tuple[str, Role, str]]:
+        """Each token's name, role and date."""
+        return [(name, entry["role"], entry["created"]) for name, entry in self._read().items()]
 
-    def owner(self, token: str) -> str | None:
-        """The name of a valid token."""
+    def holder(self, token: str) -> Caller | None:
+        """Of a valid token."""
         wanted = _hash(token)
-        return next((name for name, entry in self._read().items() if entry["sha256"] == wanted), None)
+        found = (
+            Caller(name, each["role"]) for name, each in self._read().items() if each["sha256"] == wanted
+        )
+        return next(found, None)
 
-    def create(self, name: str) -> str:
+    def create(self, name: str, role: Role = "operator") -> str:
         """A new token, which cannot be shown again."""
         if not re.fullmatch(r"[\w.@-]{1,64}", name):
             raise EmberlineError(f"{name!r} cannot name a token. Use up to 64 letters, digits and . _ @ -.")
@@ -41,22 +48,30 @@ class Tokens:
             if name in entries:
                 raise EmberlineError(f"A token is called {name} already. Revoke it, or choose another name.")
             token = f"emberline_{secrets.token_urlsafe(32)}"
-            write_record(self._path, {"tokens": entries | {name: {"sha256": _hash(token), "created": now()}}})
+            self._write(entries | {name: {"sha256": _hash(token), "role": role, "created": now()}})
         return token
 
-    def revoke(self, name: str) -> None:
+    def change(self, name: str, role: Role | None) -> None:
+        """Give a token another role, or with none revoke it."""
         with disk_errors(self._path.parent), lock(self._path):
             entries = self._read()
-            if entries.pop(name, None) is None:
+            if name not in entries:
                 hint = suggestion(name, entries) if entries else "There are none."
                 raise EmberlineError(f"No token is called {name}. {hint}")
-            write_record(self._path, {"tokens": entries})
+            entries[name]["role"] = role
+            self._write({name: entry for name, entry in entries.items() if entry["role"]})
+
+    def _write(self, entries: dict[str, Any]) -> None:
+        write_record(self._path, {"tokens": entries}, TOKENS_VERSION)
 
     def _read(self) -> dict[str, Any]:
         if not self.in_use():
             return {}
-        entries = (read_record(self._path) or {}).get("tokens")
-        if not isinstance(entries, dict):
+        entries = (read_record(self._path, TOKENS_VERSION) or {}).get("tokens")
+        if not isinstance(entries, dict) or not all(
+            isinstance(each, dict) and each.setdefault("role", "operator") in get_args(Role)
+            for each in entries.values()
+        ):
             raise EmberlineError(
                 f"{self._path} is damaged, so no token is accepted. Restore it, or delete it and start anew."
             )

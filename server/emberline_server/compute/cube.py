@@ -1,6 +1,7 @@
 """Cross-sections at every pair of a request's temperatures and pressures."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -29,18 +30,19 @@ def plan(request: CrossSectionsRequest, stream: LineStream) -> list[Tile]:
     ]
 
 
-def compute_tile(request: CrossSectionsRequest, stream: LineStream, tile: Tile) -> Product:
+def compute_tile(request: CrossSectionsRequest, stream: LineStream, tile: Tile) -> Floats:
     temperature, pressure = _pairs(request)[:, tile.rows]
     grid = request.grid.tile(tile.points.start, tile.points.stop)
-    values = line_sum(stream, grid, request.method, temperature, pressure, min(request.temperatures))
-    return Product({"cross_section": Variable(("pair", "wavenumber"), values, "cm2")})
+    return np.asarray(
+        line_sum(stream, grid, request.method, temperature, pressure, min(request.temperatures))
+    )
 
 
-def assemble(request: CrossSectionsRequest, stream: LineStream, tiles: list[Product]) -> Product:
+def assemble(request: CrossSectionsRequest, stream: LineStream, tiles: Iterable[Floats]) -> Product:
     shape = len(request.temperatures), len(request.pressures), request.grid.points
     cube = np.empty((shape[0] * shape[1], shape[2]))
     for (rows, points), tile in zip(plan(request, stream), tiles, strict=True):
-        cube[rows.start : rows.stop, points.start : points.stop] = tile["cross_section"]
+        cube[rows.start : rows.stop, points.start : points.stop] = tile
     about = {"molecule": stream.header.molecule, "mass": stream.header.mass, "method": request.method}
     return cube_product(request, cube.reshape(shape), about)
 

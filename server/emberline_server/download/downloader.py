@@ -164,17 +164,25 @@ class Downloader:
                     note.touch()
         return self.held(remote.name)
 
-    def adopt(self, path: Path) -> bool:
-        """Hold a file fetched by hand in place of the site's file of that name. True if it is new."""
+    def take_in(self, path: Path) -> str:
+        """Hold a file that was fetched by hand, and return its hash."""
         if fault := checks.fault(path, path.name):
             raise EmberlineError(f"{path} cannot be imported: {fault}. Fetch it again.")
-        checksum = sha256(path)
-        before = self.held(path.name)
-        self._files.copy_in(path, checksum)
-        if before and before.sha256 == checksum:
-            return False
-        write_record(self._record_path(path.name), {"sha256": checksum, "url": None, "date": now()})
-        return True
+        self._files.copy_in(path, checksum := sha256(path))
+        return checksum
+
+    def record(self, name: str) -> dict[str, Any] | None:
+        """Of the file that a name stands for, even if the file has been dropped."""
+        record = read_record(self._record_path(name))
+        return record if record and record.get("sha256") else None
+
+    def set_record(self, name: str, record: dict[str, Any] | None) -> None:
+        """With none, the site is asked when the file is next needed."""
+        with lock(path := self._record_path(name)):
+            if record:
+                write_record(path, record)
+            else:
+                path.unlink(missing_ok=True)
 
     def forget(self, file: HeldFile) -> bool:
         """Drop a download or import that proved damaged, so that it is fetched again. True if it was one."""

@@ -47,6 +47,7 @@ def ingest(
                 raise
             merged = _merged(runs, len(columns), lambda *state: progress(f"Sorting {file.name}", *state))
             write_lines(path, columns, merged, lambda: dict(tally))
+            write_record(path.with_suffix(".json"), {"file": file.name})
         remove(work)
     return StoredLines(path, file.sha256)
 

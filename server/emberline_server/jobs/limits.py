@@ -10,10 +10,11 @@ from emberline_core.settings import warn_of_unknown
 _PREFIX = "EMBERLINE_MAX_"
 _CIA_TEMPERATURES = 128  # about as many as HITRAN's H2-H2 table has
 _TABLE_ROWS_A_PRESSURE = 7  # the fewest that a table computes
+_BYTES_A_VALUE = {"cross-sections": 8, "tiles": 1}  # and 4 in any other product
 
 
 class LimitError(EmberlineError):
-    """A request is past one of the `Limits`. `status` is the HTTP status that says so."""
+    """A request is past one of the `Limits`, or past a role's rights. `status` is for HTTP."""
 
     def __init__(self, message: str, status: int) -> None:
         super().__init__(message)
@@ -32,7 +33,8 @@ class Limits(BaseSettings):
     grid_points: PositiveInt = 10_000_000
     conditions: PositiveInt = Field(100_000, description="Pairs of temperature and pressure.")
     product_values: PositiveInt = 500_000_000
-    queued_jobs: PositiveInt = 1000
+    member_bytes: ByteSize | None = Field(None, description="What each member may store.")
+    queued_jobs: PositiveInt = Field(1000, description="For each token.")
     running_jobs: PositiveInt = Field(4, description="Large ones; as many small ones run beside them.")
     job_hours: PositiveFloat = 72
     requests_per_minute: PositiveInt = Field(60_000, description="For each token, or else each address.")
@@ -80,3 +82,8 @@ def values(request: Request) -> int:
     """About how many numbers the product has on its grid. Lines have none there."""
     is_gridded = isinstance(request, CrossSectionsRequest | TableRequest | CiaRequest)
     return conditions(request) * request.grid.points if is_gridded else 0
+
+
+def stored_bytes(request: Request) -> int:
+    """About how much room its result takes."""
+    return values(request) * _BYTES_A_VALUE.get(request.kind, 4)

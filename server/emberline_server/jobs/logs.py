@@ -4,6 +4,8 @@ import json
 import logging
 from datetime import UTC, datetime
 
+from emberline_core.settings import Settings
+
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message"}
 
 
@@ -24,13 +26,15 @@ class _JsonFormatter(logging.Formatter):
 def configure() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_JsonFormatter())
-    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    level = logging.getLevelNamesMapping()[Settings.load().log_level.upper()]
+    others = logging.INFO if level == logging.DEBUG else max(level, logging.WARNING)
+    logging.basicConfig(handlers=[handler], level=others, force=True)
     logging.captureWarnings(True)
-    logging.getLogger("emberline_server").setLevel(logging.INFO)
+    logging.getLogger("emberline_server").setLevel(level)
     for name in [name for name in logging.root.manager.loggerDict if name.partition(".")[0] == "distributed"]:
         dask = logging.getLogger(name)
         dask.handlers, dask.propagate = [], True
-        dask.setLevel(logging.WARNING)
+        dask.setLevel(others)
 
 
 def dask_setup(worker: object) -> None:

@@ -19,13 +19,18 @@ import jax
 from pydantic import TypeAdapter, ValidationError
 
 from emberline_core.errors import EmberlineError, describe
+from emberline_core.progress import Progress
 from emberline_core.requests import Request
 from emberline_core.settings import Settings
+from emberline_server.compute.tiling import WorkMap
 from emberline_server.engine import Engine
 from emberline_server.jobs import logs
 from emberline_server.jobs.cluster import ClusterLostError, Scheduler
+from emberline_server.jobs.parcel import map_parcels
 from emberline_server.jobs.tiles import map_tiles
 from emberline_server.store.bucket import BucketError
+from emberline_server.store.damage import DamageError
+from emberline_server.store.location import open_bucket
 
 _REPORT_EVERY = 0.2  # seconds
 _REQUEST: TypeAdapter[Request] = TypeAdapter(Request)
@@ -47,7 +52,7 @@ def warm_up() -> None:
 
 
 class JobProcess:
-    """It reports the ledger's columns. A report with a `state` is its last."""
+    """It reports the ledger's columns. Its last report has a `state`, what it `made`, and any `damage`."""
 
     def __init__(
         self, settings: Settings, scheduler: Scheduler, request: dict[str, Any], is_large: bool
@@ -85,17 +90,27 @@ def _main(
         multiprocessing.set_start_method("fork", force=True)
     logs.configure()
     jax.config.update("jax_platforms", "cpu")  # the GPU is the workers'
-    progress = _Reporter(reports)
+    work: WorkMap = partial(map_tiles, scheduler, settings.home, is_large)
+    reports.send(run(settings, work, fields, _Reporter(reports)))
+
+
+def run(settings: Settings, work: WorkMap, fields: dict[str, Any], progress: Progress) -> dict[str, Any]:
+    """A job's last report."""
+    made: dict[str, int] = {}
     try:
         request = _REQUEST.validate_python(fields)
-        engine = Engine(settings, partial(map_tiles, scheduler, settings.home, is_large))
+        if bucket := open_bucket(settings):
+            work = partial(map_parcels, work, bucket, settings.home)
+        engine = Engine(settings, work)
+        made = engine.made
         product = engine.run(request, progress)
         provisional = engine.held(request.model_copy(update={"refresh": False})) != product
-        reports.send(
-            {"state": "done", "stage": "", "progress": 1, "product": product, "provisional": provisional}
-        )
+        report = {"state": "done", "stage": "", "progress": 1, "product": product, "provisional": provisional}
     except Exception as error:
-        reports.send(_outcome(error))
+        report = _outcome(error)
+        if isinstance(error, DamageError):
+            report["damage"] = error.kind, str(error)
+    return report | {"made": made}
 
 
 def _outcome(error: Exception) -> dict[str, Any]:

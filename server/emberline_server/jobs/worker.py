@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from emberline_core.errors import EmberlineError
 from emberline_server.compute import ALGORITHM_VERSION, passes
+from emberline_server.jobs.parcel import Parcel
 
 # A worker has two threads and one unit of this resource. Tiles of large jobs need it, so small ones pass.
 LARGE = {"large-tile": 1}
@@ -56,9 +57,11 @@ class Work:
                 f"The worker {worker.name} runs {_versions()}, and the server {self.versions}. "
                 "Install the same version on both."
             )
-        if not any((self.home / folder).is_dir() for folder in ("lines", "files")):
+        has_bucket = isinstance(self.compute, Parcel) and self.compute.mirror()
+        if not has_bucket and not any((self.home / folder).is_dir() for folder in ("lines", "files")):
             raise EmberlineError(
-                f"The worker {worker.name} does not see the server's EMBERLINE_HOME. Mount it at {self.home}."
+                f"The worker {worker.name} does not see the server's EMBERLINE_HOME. Mount it at "
+                f"{self.home}, or give both the same EMBERLINE_STORE on S3."
             )
         _jobs_seen.add(self.job)
         if len(_jobs_seen) > _JOBS_COMPILED_FOR:

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from emberline_core.progress import size_in_words
-from emberline_server.sources import built_in, exomol_catalogue, exomolop, hitran_site, kurucz
+from emberline_server.sources import built_in, exomol_catalogue, exomolop, hitran_site, kurucz, names
 from emberline_server.sources.base import Workspace
 from emberline_server.sources.species import hitran_species
 
@@ -33,13 +33,13 @@ def is_upstream_name(name: str) -> bool:
 
 
 def search(workspace: Workspace, text: str = "") -> list[Source]:
-    """The sources whose names contain `text`, in any case. Those of just that molecule come first."""
-    held = workspace.downloader.held_names()
+    """Those whose names contain `text`, or whose species is called so. The best and the held come first."""
+    held, called = workspace.downloader.held_names(), names.formulas(text)
     found = [
         Source(built_in.LINES, True, "computed; needs no download"),
         Source(built_in.CIA, True, "fitted; needs no download"),
         *(Source(f"upload:{name}", True, "") for name in workspace.files.bundle_names()),
-        *_exomol(workspace, text, held),
+        *_exomol(workspace, called[0] if len(called) == 1 else text, held),
         *_exomolop(held),
         *_hitran(held),
         *(
@@ -47,9 +47,9 @@ def search(workspace: Workspace, text: str = "") -> list[Source]:
             for symbol, number in kurucz.NUMBERS.items()
         ),
     ]
-    wanted = text.casefold()
-    matches = [source for source in found if wanted in source.name.casefold()]
-    return sorted(matches, key=lambda source: wanted not in re.split("[:/]", source.name.casefold()))
+    ranks = [names.rank(text, called, source.name) for source in found]
+    fits = {source: rank for source, rank in zip(found, ranks, strict=True) if rank is not None}
+    return sorted(fits, key=lambda source: (fits[source], not source.held))
 
 
 def _exomol(workspace: Workspace, text: str, held: list[str]) -> list[Source]:

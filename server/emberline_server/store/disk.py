@@ -5,10 +5,10 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from filelock import FileLock
 
@@ -61,26 +61,41 @@ def staged(path: Path) -> Iterator[Path]:
         remove(scratch)
 
 
-def write_record(path: Path, record: dict[str, Any]) -> None:
-    """Replace a small JSON file in one step. It needs no lock."""
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` in one step if the block succeeds. It needs no lock."""
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with scratch.open("w", encoding="utf-8") as file:
-            json.dump({**record, "format_version": RECORD_VERSION}, file)
-            file.flush()
-            os.fsync(file.fileno())
+        with scratch.open("wb") as file:
+            yield file
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
 
 
-def read_record(path: Path) -> dict[str, Any] | None:
+def size_of(path: Path) -> int:
+    """Bytes, of a file or of all in a folder. What a link points to does not count."""
+    total = 0
+    for each in path.rglob("*") if path.is_dir() else [path]:
+        with suppress(FileNotFoundError):
+            total += 0 if each.is_dir() else each.lstat().st_size
+    return total
+
+
+def write_record(path: Path, record: dict[str, Any], version: int = RECORD_VERSION) -> None:
+    with replacing(path) as file:
+        file.write(json.dumps({**record, "format_version": version}).encode())
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def read_record(path: Path, newest: int = RECORD_VERSION) -> dict[str, Any] | None:
     """A record, or None if it is absent or damaged: every record can be made again."""
     try:
         record: dict[str, Any] = json.loads(path.read_bytes())
         version = int(record.pop("format_version"))
     except (FileNotFoundError, ValueError, KeyError, TypeError, AttributeError):
         return None
-    NewerFormatError.check(path, version, RECORD_VERSION)
+    NewerFormatError.check(path, version, newest)
     return record

@@ -10,6 +10,7 @@ from typing import Any
 
 from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.requests import Bundle
+from emberline_server.store.damage import DamageError
 from emberline_server.store.disk import lock, now, read_record, staged, write_record
 
 LINK_ABOVE = 64 << 20  # bytes; a user's larger files are read where they lie
@@ -43,8 +44,10 @@ class HeldFile:
         return {"name": self.name, "sha256": self.sha256, "url": self.url, "date": self.date}
 
 
-class DamagedFileError(EmberlineError):
+class DamagedFileError(DamageError):
     """A file's content is not what its format demands."""
+
+    kind = "input"
 
     def __init__(self, file: HeldFile, problem: str, remedy: str = "Fetch or copy it again.") -> None:
         super().__init__(f"{file.name} {problem}. {remedy}")
@@ -68,9 +71,9 @@ class FileStore:
             return False
         return not path.is_symlink() or read_record(path.with_suffix(".json")) == _signature(path)
 
-    def move_in(self, source: Path) -> str:
+    def move_in(self, source: Path, checksum: str | None = None) -> str:
         """Take over a file on the store's own disk, and return its hash."""
-        checksum = sha256(source)
+        checksum = checksum or sha256(source)
         with lock(self.path(checksum)):
             source.replace(self.path(checksum))
         return checksum
@@ -90,7 +93,9 @@ class FileStore:
                 elif sha256(Path(shutil.copyfile(source, scratch))) != checksum:
                     raise EmberlineError(f"{source} changed while it was read. Try again when it is whole.")
 
-    def add_bundle(self, bundle: Bundle, paths: Mapping[str, Path], *, link: bool = False) -> str:
+    def add_bundle(
+        self, bundle: Bundle, paths: Mapping[str, Path], *, link: bool = False, by: str | None = None
+    ) -> str:
         """Hold a bundle and return its source name. `paths` may leave out the files already held."""
         for name, checksum in bundle.files.items():
             if name in paths:
@@ -100,7 +105,7 @@ class FileStore:
                 raise EmberlineError(f"The bundle names {name}, which was not sent. Upload that file first.")
         record = self._uploads / f"{bundle.source().removeprefix('upload:')}.json"
         if read_record(record) is None:
-            write_record(record, {"files": bundle.files, "date": now()})
+            write_record(record, {"files": bundle.files, "date": now(), "by": by})
         return bundle.source()
 
     def bundle_names(self) -> list[str]:

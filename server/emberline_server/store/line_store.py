@@ -8,8 +8,8 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from emberline_core.errors import EmberlineError
 from emberline_core.requests import digest
+from emberline_server.store.damage import DamagedLinesError
 from emberline_server.store.disk import lock, staged
 from emberline_server.store.merging import Rows, rechunk
 
@@ -62,8 +62,8 @@ class StoredLines:
                 raise self._damaged()
             yield rows[:, rows[0].searchsorted(low) : rows[0].searchsorted(high, side="right")]
 
-    def _damaged(self) -> EmberlineError:
-        return EmberlineError(f"The lines at {self.path} are damaged. Delete that folder, and try again.")
+    def _damaged(self) -> DamagedLinesError:
+        return DamagedLinesError(f"The lines at {self.path} are damaged. Delete that folder, and try again.")
 
 
 class LineStore:

@@ -5,15 +5,18 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from emberline_core.errors import EmberlineError, NewerFormatError
+from emberline_core.errors import NewerFormatError
 from emberline_core.protocol import StoredFile
+from emberline_server.store.damage import DamageError
 from emberline_server.store.disk import RECORD_VERSION
 from emberline_server.store.files import sha256
 
 NAME = "manifest.json"
 
 
-class DamagedProductError(EmberlineError):
+class DamagedProductError(DamageError):
+    kind = "product"
+
     def __init__(self, identity: str, problem: str) -> None:
         self.fault = f"The product {identity} is damaged: {problem}."
         super().__init__(f"{self.fault} Run `emberline store remove {identity}`, and it will be made again.")

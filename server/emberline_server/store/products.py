@@ -31,10 +31,10 @@ class ProductStore:
     def __contains__(self, identity: str) -> bool:
         return self.path(identity).is_dir()
 
-    def ensure(self, identity: str, make: Callable[[], Product]) -> None:
-        """Make the product unless it exists. Of several processes, one makes it and the others wait."""
+    def ensure(self, identity: str, make: Callable[[], Product]) -> bool:
+        """Make the product unless it exists. Of several processes, one makes it, and gets True."""
         with lock(self.path(identity)):
-            if identity not in self:
+            if is_new := identity not in self:
                 product = make()
                 scratch = self._scratch(identity)
                 try:
@@ -45,6 +45,7 @@ class ProductStore:
                 finally:
                     with suppress(OSError):  # after a fault, Zarr's other threads may still be writing
                         remove(scratch)
+        return is_new
 
     def read(self, identity: str) -> Product:
         path = self.path(identity)
@@ -67,6 +68,12 @@ class ProductStore:
 
     def files(self, identity: str) -> dict[str, StoredFile]:
         return manifest.parse(identity, self._content(identity, manifest.NAME))
+
+    def size(self, identity: str) -> int:
+        """Bytes, or 0 if its manifest is damaged."""
+        with suppress(manifest.DamagedProductError):
+            return sum(file.size for file in self.files(identity).values())
+        return 0
 
     def file(self, identity: str, key: str, expected: StoredFile) -> bytes:
         """One of `files`, verified."""
@@ -100,9 +107,6 @@ class ProductStore:
         with lock(self.path(identity)):
             self._delete(identity)
             remove(self.root / ".used" / identity)
-
-    def clear(self) -> None:
-        remove(self.root)
 
     def _scratch(self, identity: str) -> Path:
         """The caller holds the product's lock, so whatever is found there was left by a killed process."""

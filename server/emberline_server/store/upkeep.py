@@ -1,30 +1,21 @@
 """Look after the store: what it holds, whether that is sound, and keeping it under a size."""
 
-import os
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.settings import Settings
-from emberline_server.store.disk import disk_errors, lock, remove
+from emberline_server.store.disk import disk_errors, lock, size_of
 from emberline_server.store.files import FileStore, sha256
-from emberline_server.store.library import Library
-from emberline_server.store.location import open_products
+from emberline_server.store.inputs import Inputs
+from emberline_server.store.library import CONDENSED, PIECES, TILES, Shelf
+from emberline_server.store.location import open_store
 from emberline_server.store.manifest import DamagedProductError
 
 _IN_USE = 600  # seconds since its last use during which a product may still be on its way to a client
 _ABANDONED = 7 * 86400  # seconds after which the tiles of an unfinished job are given up
-_INPUTS = {
-    "files": "downloads and uploads",
-    "lines": "ingested lines",
-    "library/condensed": "condensed lines",
-    "library/tiles": "tiles that tables share",
-    "tiles": "tiles of unfinished jobs",
-    "cache": "products from a server",
-}
 
 
 class Entry(NamedTuple):
@@ -37,17 +28,15 @@ class Upkeep:
     """Safe beside a running server."""
 
     def __init__(self, settings: Settings) -> None:
-        self._home, self._products = settings.home, open_products(settings)
-        self._library = Library(settings.home)
+        self._home, self._inputs = settings.home, Inputs(settings)
+        self._products, self._library = open_store(settings)
 
     def entries(self) -> list[Entry]:
         """The products, from the most recently used back."""
-        entries = []
-        for identity in self._products.identities():
-            size = 0
-            with suppress(DamagedProductError):
-                size = sum(file.size for file in self._products.files(identity).values())
-            entries.append(Entry(identity, size, self._products.last_used(identity)))
+        products = self._products
+        entries = [
+            Entry(each, products.size(each), products.last_used(each)) for each in products.identities()
+        ]
         return sorted(entries, key=lambda entry: -entry.last_used)
 
     def subject(self, identity: str) -> str:
@@ -60,8 +49,26 @@ class Upkeep:
         return f"{request['kind']} of {request['source']}, {low:.6g}-{high:.6g} cm-1, {points:,} points"
 
     def inputs(self) -> dict[str, int]:
-        """The bytes in the home that are not products."""
-        return {f"{what} ({folder}/)": _size(self._home / folder) for folder, what in _INPUTS.items()}
+        """The bytes that are not products."""
+
+        def on(shelf: Shelf) -> int:
+            return sum(size for size, _ in shelf.folders().values())
+
+        return {
+            "downloads and uploads (files/)": size_of(self._home / "files"),
+            "ingested lines (lines/)": size_of(self._home / "lines"),
+            f"condensed lines ({CONDENSED}/)": on(self._library.condensed),
+            f"tiles that tables share ({TILES}/)": on(self._library.tiles),
+            f"tiles of unfinished jobs ({PIECES}/)": on(self._library.pieces),
+            "products from a server (cache/)": size_of(self._home / "cache"),
+        }
+
+    def gone(self, items: Collection[str]) -> set[str]:
+        """Those that are no longer held, of such names as files/HASH, products/ID and library/tiles/BLOCK."""
+        held = {f"products/{each}" for each in self._products.identities()} if items else set()
+        held |= {each for each in items if each.startswith("files/") and (self._home / each).exists()}
+        blocks = (each for each in items if each.startswith(TILES))
+        return {*items} - held - {each for each in blocks if self._library.tiles.names(Path(each).name)}
 
     def damaged(self) -> Iterator[tuple[str, str]]:
         """Read every byte of every product, and yield the id and the fault of each that is not sound."""
@@ -81,6 +88,13 @@ class Upkeep:
             if not path.is_symlink() and sha256(path) != path.name:
                 yield path, f"The input file {path} is damaged."
 
+    def discard(self, path: Path) -> None:
+        """One of `damaged_inputs`."""
+        for shelf in (self._library.condensed, self._library.tiles):
+            if path.is_relative_to(shelf.root):
+                return shelf.remove(path.relative_to(shelf.root).as_posix())
+        self._inputs.discard(path)
+
     def remove(self, beginnings: Sequence[str]) -> list[str]:
         """Remove the products whose ids begin so. Unless each names exactly one, none is removed."""
         held, chosen = self._products.identities(), []
@@ -99,24 +113,19 @@ class Upkeep:
 
     def trim(self, size: int, *, spare_recent: bool = False) -> list[Entry]:
         """Remove the products and blocks of tiles unused for longest, until the rest fit in `size` bytes."""
-        blocks = {}
-        for folder in self._library.tiles.root.glob("*"):
-            with suppress(FileNotFoundError):
-                blocks[Entry(folder.name, _size(folder), folder.stat().st_mtime)] = folder
+        blocks = {Entry(name, *each) for name, each in self._library.tiles.folders().items()}
         entries, removed = sorted([*self.entries(), *blocks], key=lambda entry: -entry.last_used), []
         total = sum(entry.size for entry in entries)
         while total > size and not (spare_recent and entries[-1].last_used > time.time() - _IN_USE):
             removed.append(entries.pop())
-            with disk_errors(self._home):
-                if removed[-1] in blocks:
-                    remove(blocks[removed[-1]])
-                else:
-                    self._products.remove(removed[-1].identity)
             total -= removed[-1].size
-        for tiles in (self._home / "tiles").glob("*"):
-            with suppress(FileNotFoundError):
-                if tiles.stat().st_mtime < time.time() - _ABANDONED:
-                    remove(tiles)
+        with disk_errors(self._home):
+            self._library.remove_blocks({entry.identity for entry in blocks.intersection(removed)})
+            for entry in set(removed) - blocks:
+                self._products.remove(entry.identity)
+        for name, (_, last_used) in self._library.pieces.folders().items():
+            if last_used < time.time() - _ABANDONED:
+                self._library.pieces.remove(name)
         return removed
 
     def drop(self, source: str) -> tuple[int, list[tuple[float, float]]]:
@@ -140,18 +149,6 @@ class Upkeep:
             raise EmberlineError(f"{source} has no condensed form, so its lines are still needed. {remedy}")
         paths = {self._home / "lines" / name for record in own for name in record["rows"]}
         paths |= {files.path(checksum) for record in own for checksum in record["line_files"]}
-        freed = 0
         with disk_errors(self._home):
-            for path in filter(os.path.lexists, paths):
-                with lock(path):
-                    freed += _size(path) if path.is_dir() else path.lstat().st_size
-                    remove(path.replace(path.with_name(f"{path.name}.partial")))  # never seen in part
+            freed = sum(map(self._inputs.discard, paths))
         return freed, sorted({tuple(record["window"]) for record in own})
-
-
-def _size(folder: Path) -> int:
-    total = 0
-    for path in folder.rglob("*"):
-        with suppress(FileNotFoundError):
-            total += path.lstat().st_size if path.is_file() else 0
-    return total

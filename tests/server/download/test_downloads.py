@@ -153,10 +153,10 @@ def test_offline_uses_only_what_is_held(site, online, home, expected, monkeypatc
 def test_files_fetched_by_hand_stand_in_for_downloads(service, home, tmp_path):
     folder = ExomolList.random().write(tmp_path)
     engine = Engine(Settings(home=home))
-    assert len(engine.adopt([*folder.iterdir(), Path(__file__)])) == 4
+    assert len(engine.stand_ins.adopt([*folder.iterdir(), Path(__file__)]).adopted) == 4
     service.lines(TOY, GRID)
     assert "have no width in H2" in notices(service)
-    engine.adopt(list(folder.parent.glob("*.broad")))
+    engine.stand_ins.adopt(list(folder.parent.glob("*.broad")))
     assert_same_lines(service.lines(folder, GRID), service.lines(TOY, GRID))
     assert provenance(service)["source"] == TOY
 
@@ -165,7 +165,7 @@ def test_an_import_replaces_what_answered_before(site, online, home, tmp_path):
     site.add_exomol(ExomolList.random(seed=1))
     online.lines(TOY, GRID)
     folder = ExomolList.random(seed=2).write(tmp_path)
-    Engine(Settings(home=home)).adopt(list(folder.iterdir()))
+    Engine(Settings(home=home)).stand_ins.adopt(list(folder.iterdir()))
     assert_same_lines(online.lines(TOY, GRID), online.lines(folder, GRID))
 
 

@@ -54,7 +54,7 @@ def test_the_rate_limit_counts_each_token_and_names_itself(home):
     tokens, passed = Tokens(home), []
 
     async def application(scope, receive, send):
-        passed.append(scope["state"]["owner"])
+        passed.append(scope["state"]["caller"].name)
 
     guard = Guard(application, Access("auto", tokens), Limits(requests_per_minute=2))
 

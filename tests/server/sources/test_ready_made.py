@@ -276,5 +276,5 @@ def test_a_table_fetched_by_hand_stands_in(service, tmp_path, home):
     with pytest.raises(EmberlineError, match="emberline import 1H2-16O__POKAZATEL__R15000"):
         cube(service, "exomolop:H2O")
     path = write_hdf5(tmp_path / POKAZATEL.rpartition("/")[2])
-    assert open_backend(Settings.load(home=home), silent).adopt([path]) == [path.name]
+    assert open_backend(Settings.load(home=home), silent).adopt([path]).adopted == [path.name]
     np.testing.assert_allclose(cube(service, "exomolop:H2O"), CUBE[5:6, 5:6], rtol=1e-6)

@@ -211,7 +211,7 @@ def test_health_metrics_and_log_say_what_is_going_on(server):
     response = server.http.get("/v1/jobs/nothing")
     request_id = response.headers["X-Request-Id"]
     assert response.json() == {
-        "error": "There is no job nothing. `emberline jobs` and GET /v1/jobs list whole ids.",
+        "error": "There is no job nothing. `emberline jobs` and GET /v1/jobs list the ids.",
         "request_id": request_id,
     }
     (entry,) = until(

@@ -4,7 +4,7 @@ import pytest
 import xarray
 from distributed import Client
 
-from support.servers import BIN, LOOPBACK, Process, Server, bucket, cluster, emberline, long_cube
+from support.servers import BIN, GRID, LOOPBACK, Process, Server, bucket, cluster, emberline, long_cube
 
 pytestmark = pytest.mark.validation
 
@@ -66,6 +66,27 @@ def test_two_workers_on_a_scheduler_with_the_store_on_s3_make_the_same_product(s
         missing = {**s3, "EMBERLINE_STORE": "s3://no-such-bucket"}
         result = emberline("serve", "--port", 0, EMBERLINE_HOME=tmp_path / "other", **missing)
         assert (result.returncode, "s3://no-such-bucket cannot be used" in result.stderr) == (2, True)
+
+
+def test_workers_with_the_bucket_and_homes_of_their_own_make_the_same_products(server, tmp_path, compiled):
+    levels = {"pressures": [0.01, 1], "temperature_ranges": [[700, 2000]] * 2}
+    requests = [long_cube(3), {"kind": "table", "source": "builtin:CO", "grid": GRID, **levels}]
+    expected = [(job["product"], server.hashes(job)) for job in map(server.finish, requests)]
+    with (
+        bucket(tmp_path) as s3,
+        cluster(tmp_path, 2, **s3, **compiled) as (address, _, _),
+        Server(tmp_path, "--scheduler", address, **s3) as group,
+    ):
+        group.wait_for_workers(2)
+        assert [(job["product"], group.hashes(job)) for job in map(group.finish, requests)] == expected
+        assert all(list(tmp_path.glob(f"worker-{n}/mirror/lines/*/c/0/0")) for n in range(2))
+        assert not list(group.home.glob("library/tiles/*/*"))
+        (holding,) = group.http.get("/v1/library").json()["holdings"]
+        curves = f"/v1/library/{holding['id']}/curves?temperature=1000&pressure=0.1"
+        assert group.http.get(curves).json() == server.http.get(curves).raise_for_status().json()
+        assert (
+            "Every product is sound" in emberline("store", "verify", EMBERLINE_HOME=group.home, **s3).stdout
+        )
 
 
 def test_a_worker_joins_a_restarted_scheduler_and_ends_when_told_to(tmp_path):

@@ -56,7 +56,7 @@ def test_a_killed_server_resumes_its_jobs_from_their_tiles(tmp_path, compiled, u
         until(lambda: not any(map(is_alive, family)), "the server's children to die with it", 30)
         assert queued["state"] == "queued"
         assert not list((server.home / "products").glob("*.zarr"))
-        kept = list(server.home.glob("tiles/*/*.zarr"))
+        kept = list(server.home.glob("tiles/*/[!.]*"))
         assert 4 < len(kept) < 24
 
         server.start()
@@ -111,7 +111,7 @@ def test_a_job_waits_out_a_full_disk(tmp_path, small_disk, compiled, undisturbed
         fill(small_disk, leaving=60 << 20)
         tiles = server.home / "tiles" / undisturbed[0]
         server.follow(
-            job, lambda job: "disk is full" in job["stage"] and len(list(tiles.glob("*.zarr"))) == 24
+            job, lambda job: "disk is full" in job["stage"] and len(list(tiles.glob("[!.]*"))) == 24
         )
         assert_nothing_is_visible(server)
 

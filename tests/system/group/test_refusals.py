@@ -54,7 +54,7 @@ def test_once_a_token_exists_every_route_with_data_needs_one(server, token, refu
 def test_revoking_the_last_token_shuts_everyone_out(server, token, refused, invoke):
     second = invoke("token", "create", "grace", EMBERLINE_HOME=server.home).strip()
     invoke("token", "revoke", "ada", EMBERLINE_HOME=server.home)
-    assert invoke("token", "list", EMBERLINE_HOME=server.home).split()[1:] == ["grace"]
+    assert invoke("token", "list", EMBERLINE_HOME=server.home).split()[1:] == ["grace", "operator"]
     refused(server.http.get("/v1/jobs", headers={"Authorization": f"Bearer {token}"}), 401, "revoked")
     assert server.http.get("/v1/jobs", headers={"Authorization": f"Bearer {second}"}).status_code == 200
     invoke("token", "revoke", "grace", EMBERLINE_HOME=server.home)
