@@ -6,7 +6,7 @@ function number(text, what) {
 }
 
 const words = (text) => text.replace(/\s*=\s*/g, "=").split(/[\s,]+/).filter(Boolean);
-const numbers = (text, what) => words(text).map((word) => number(word, what));
+export const numbers = (text, what) => words(text).map((word) => number(word, what));
 
 export function showFields(form) {
   for (const label of form.querySelectorAll("[data-kinds]")) {
@@ -23,10 +23,8 @@ export function readRequest(form) {
     const pairs = words(fields.broadening).map((word) => word.split("="));
     request.broadening = Object.fromEntries(pairs.map(([gas, share = "1"]) => [gas, number(share, "Broadening")]));
   }
-  if (kind === "cross-sections" || kind === "table") {
-    Object.assign(request, { method, pressures: numbers(fields.pressures, "Pressures") });
-  }
-  if (kind === "cross-sections") request.temperatures = numbers(fields.temperatures, "Temperatures");
-  if (kind === "table") request.temperature_ranges = request.pressures.map(() => numbers(fields.span, "Temperatures"));
+  if (kind === "cross-sections" || kind === "tiles") request.pressures = numbers(fields.pressures, "Pressures");
+  if (kind === "cross-sections") Object.assign(request, { method, temperatures: numbers(fields.temperatures, "Temperatures") });
+  if (kind === "tiles") request.temperature_ranges = request.pressures.map(() => numbers(fields.span, "Temperatures"));
   return request;
 }

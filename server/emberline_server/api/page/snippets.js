@@ -1,5 +1,7 @@
 // The Python and the curl line that get a request's product.
 
+const METHODS = { lines: "lines", "partition-functions": "header", "cross-sections": "cross_sections", table: "table", tiles: "table", cia: "cia" };
+
 function literal(value) {
   if (Array.isArray(value)) return `[${value.map(literal).join(", ")}]`;
   if (typeof value === "boolean") return value ? "True" : "False";
@@ -12,7 +14,8 @@ const given = (request) => Object.fromEntries(Object.entries(request).filter(([,
 export function python(root, request) {
   const { kind, source, grid, temperature_ranges: ranges, ...options } = given(request);
   if (ranges) options.temperature_range = ranges;
-  const method = kind === "partition-functions" ? "header" : kind.replace("-", "_");
+  const method = METHODS[kind];
+  if (!method) return "";
   const keywords = Object.entries(options).map(([name, value]) => `, ${name}=${literal(value)}`).join("");
   return [
     "import emberline as el",
