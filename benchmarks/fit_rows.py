@@ -1,20 +1,16 @@
 """What gradients and whole fits cost."""
 
 import importlib.util
-import io
 import json
-import os
-import subprocess
-import tarfile
 
 import numpy as np
-from bench import HERE, SkippedError, row, take_turns
+from bench import SkippedError, row, take_turns
 from inputs import ONE_DETECTOR, TRUTH, fixing
 from opacity_rows import in_yardsticks
 
 import emberline as el
+from support.releases import RELEASE, first_release
 
-RELEASE = "b3905cc"  # 0.1.0
 ACCURACY = 2e-4  # of the default spectrum
 _FIT = "{seconds:.0f} s, {gradients:,} gradients, {peak:.2f} GB; {verdict}"
 # The absent gases' truth lies outside their priors.
@@ -121,12 +117,8 @@ def petitradtrans(bench):
 
 def _beside_release(bench, name, *arguments):
     """A command from an empty store, and the same with release 0.1."""
-    exported = subprocess.run(["git", "-C", HERE.parent, "archive", RELEASE], capture_output=True)
-    if exported.returncode or not importlib.util.find_spec("corner"):
+    if not (path := first_release(bench.empty("release"))) or not importlib.util.find_spec("corner"):
         raise SkippedError(f"release 0.1 needs the commit {RELEASE} in this clone, and the package `corner`")
-    with tarfile.open(fileobj=io.BytesIO(exported.stdout)) as archive:
-        archive.extractall(folder := bench.empty("release"), filter="data")
-    path = os.pathsep.join(str(folder / each) for each in ("client", "server", "shared"))
     new = bench.fit(bench.empty(name), *arguments)
     old = bench.fit(bench.empty(f"{name}-release"), *arguments, PYTHONPATH=path)
     return new | {"release": old, "ratio": new["seconds"] / old["seconds"]}

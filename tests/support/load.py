@@ -1,13 +1,16 @@
-"""Many clients that submit, poll and read while a long job runs."""
+"""Many clients that read and poll, and may submit and list, while long jobs run, here or on 0.1."""
 
+import json
 import time
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
+from http.client import HTTPConnection  # httpx would take more time than the server
 
-import httpx
+from support.servers import GRID, LOOPBACK, cube, long_cube
 
-from support.servers import cube, long_cube
+_LONGEST = 120  # seconds for a wave
 
 
 @dataclass
@@ -15,41 +18,62 @@ class Load:
     statuses: Counter = field(default_factory=Counter)
     seconds: dict = field(default_factory=lambda: defaultdict(list))  # by kind of call
     memory: list = field(default_factory=list)  # the API process's resident bytes after each wave
-    long_job: dict = field(default_factory=dict)  # as it stood at the end
 
 
-def apply_load(server, clients=32, waves=4, rounds=10):
-    """In each wave, each client does `rounds` of: submit, poll both jobs, list, and read a chunk."""
-    held = server.finish(cube([1000]))
-    long_job = server.follow(server.submit(long_cube(1500, cutoff=300)), lambda job: job["progress"] > 0)
-    load = Load()
+def tiles_to_read(server):
+    """Their addresses. Release 0.1 has no tiles, and gives the chunk of a product of about their size."""
+    request = {"kind": "tiles", "source": "builtin:CO", "grid": GRID, "pressures": [0.1, 1]}
+    request["temperature_ranges"] = [[800, 1600]] * 2
+    if server.http.post("/v1/jobs", json=request).status_code == 422:
+        return [f"/v1/products/{server.finish(cube([1000]))['product']}/zarr/cross_section/c/0/0/0"]
+    named = server.http.get(f"{server.finish(request)['url']}/zarr.json").json()["attributes"]
+    return [f"/v1/tiles/{block}/{place}" for block in named["blocks"] for place in named["places"]]
 
-    def client(wave, number):
+
+@contextmanager
+def long_jobs(server, first=1000):
+    """Two, which must still be running at the end."""
+    jobs = [server.submit(long_cube(1500, first + n, cutoff=300)) for n in range(2)]
+    yield [server.follow(job, lambda job: job["progress"] > 0) for job in jobs]
+    assert [server.http.get(f"/v1/jobs/{job['id']}").json()["state"] for job in jobs] == ["running"] * 2
+    for job in jobs:
+        server.http.delete(f"/v1/jobs/{job['id']}")
+
+
+def wave(server, load, tiles, jobs, *, clients=32, rounds=10, first=None):
+    """Each client does `rounds` of: read a tile, and poll a job.
+
+    With `first`, a temperature, it also submits a job that three others share, polls that, and lists jobs.
+    """
+    deadline = time.monotonic() + _LONGEST
+
+    def client(number):
         calls = []
-        with httpx.Client(base_url=server.url, timeout=120, trust_env=False, verify=False) as http:
+        with closing(HTTPConnection(LOOPBACK, server.port, timeout=_LONGEST)) as http:
 
-            def call(kind, method, path, **options):
+            def call(kind, method, path, body=None):
                 began = time.perf_counter()
-                response = http.request(method, path, **options)
-                calls.append((kind, response.status_code, time.perf_counter() - began))
-                return response
+                http.request(
+                    method, path, body and json.dumps(body).encode(), {"Content-Type": "application/json"}
+                )
+                content = (response := http.getresponse()).read()
+                calls.append((kind, response.status, time.perf_counter() - began))
+                return content
 
-            for _ in range(rounds):
-                # Four clients share each request, and each wave's are new.
-                job = call("submit", "POST", "/v1/jobs", json=cube([1001 + 100 * wave + number // 4])).json()
-                call("poll", "GET", f"/v1/jobs/{job.get('id')}")
-                call("poll", "GET", f"/v1/jobs/{long_job['id']}")
-                call("list", "GET", "/v1/jobs?limit=20")
-                call("read", "GET", f"{held['url']}/cross_section/c/0/0/0")
+            for turn in range(number, number + rounds):
+                if time.monotonic() > deadline:
+                    break
+                call("read", "GET", tiles[turn % len(tiles)])
+                call("poll", "GET", f"/v1/jobs/{jobs[turn % len(jobs)]['id']}")
+                if first:
+                    own = json.loads(call("submit", "POST", "/v1/jobs", cube([first + number // 4])))
+                    call("poll", "GET", f"/v1/jobs/{own.get('id')}")
+                    call("list", "GET", "/v1/jobs?limit=20")
         return calls
 
-    for wave in range(waves):
-        with ThreadPoolExecutor(clients) as pool:
-            for calls in pool.map(client, [wave] * clients, range(clients)):
-                for kind, status, seconds in calls:
-                    load.statuses[status] += 1
-                    load.seconds[kind].append(seconds)
-        load.memory.append(server.process.memory_info().rss)
-    load.long_job = server.http.get(f"/v1/jobs/{long_job['id']}").json()
-    server.http.delete(f"/v1/jobs/{long_job['id']}")
-    return load
+    with ThreadPoolExecutor(clients) as pool:
+        for calls in pool.map(client, range(clients)):
+            for kind, status, seconds in calls:
+                load.statuses[status] += 1
+                load.seconds[kind].append(seconds)
+    load.memory.append(server.process.memory_info().rss)
