@@ -19,6 +19,7 @@ from emberline.observation.flux_scale import AbsoluteFlux, NormalisedFlux
 from emberline.observation.instrument import Instrument
 from emberline.observation.noise import GpNoise, JitterNoise
 from emberline.observation.rotation import Rotation
+from emberline.results.compare import Comparison, compare
 from emberline.results.result import Result, load_result
 from emberline.results.retrieve import retrieve
 from emberline.service.connection import Service, connect
@@ -44,6 +45,8 @@ __all__ = [  # noqa: RUF022
     "retrieve",
     "load_result",
     "Result",
+    "compare",
+    "Comparison",
     "Fit",
     # data
     "read_spectrum",

@@ -24,15 +24,30 @@ def retrieve(
     overrides: Overrides = None,
     quick: Annotated[bool, typer.Option("--quick", help="Only the optimum and its Laplace errors.")] = False,
     overwrite: Overwrite = False,
+    without: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Leave out this absorber or cloud.")
+    ] = None,
 ) -> None:
-    """Fit a spectrum and write a report. If it is stopped, the same command resumes."""
+    """Fit a spectrum and write a report. If it is stopped, the same command resumes.
+
+    CONFIG may also be a result's folder: the fit then takes its config, and starts from its best fit.
+    """
     configure_jax()
     from emberline.results.retrieve import retrieve
 
     with progress_bar() as progress:
         options: dict[str, Any] = {"overrides": overrides, "quick": quick, "overwrite": overwrite}
-        result = retrieve(config, out, progress=progress, **options)
+        result = retrieve(config, out, progress=progress, without=without or (), **options)
     _show(result.summary, out)
+
+
+def compare(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR DIR...", help="Results for the same data.")],
+) -> None:
+    """Give the Bayes factor and the leave-one-out score of the first fit against each of the others."""
+    from emberline.results.compare import compare
+
+    print(printable(compare(*folders)._table()))
 
 
 def demo(

@@ -128,7 +128,7 @@ class Fit:
     @cached_property
     def _other_sites(self) -> dict[str, bool]:
         """Whether each is sampled, as the modes of a profile are, or derived."""
-        sampled, every = _site_shapes(self._retrieval)
+        sampled, every = site_shapes(self._retrieval)
         return {name: name in sampled for name in every if name not in self.parameters}
 
     def __repr__(self) -> str:
@@ -139,7 +139,7 @@ class Fit:
         return "\n".join(lines)
 
 
-def _site_shapes(retrieval: Retrieval) -> tuple[dict[str, Any], dict[str, Any]]:
+def site_shapes(retrieval: Retrieval) -> tuple[dict[str, Any], dict[str, Any]]:
     """Of the sampled sites, and of those with the derived ones."""
     from numpyro.handlers import block, seed
 
@@ -149,7 +149,7 @@ def _site_shapes(retrieval: Retrieval) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _checked_term(term: Callable[..., Any], retrieval: Retrieval) -> Callable[..., Any]:
-    sites = _site_shapes(retrieval)[1]
+    sites = site_shapes(retrieval)[1]
     try:
         shape = jax.eval_shape(term, sites).shape
     except KeyError as error:

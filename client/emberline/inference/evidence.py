@@ -13,7 +13,6 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
 
-from emberline.inference.adaptation import fit_frame
 from emberline.inference.frame import Frame
 from emberline.inference.nuts import Draw
 from emberline.inference.peak import Map

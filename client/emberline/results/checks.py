@@ -1,6 +1,7 @@
 """A fit's checks on itself. Each finding is a sentence with its remedy."""
 
 import copy
+from collections.abc import Container
 from typing import NamedTuple
 
 import jax
@@ -75,14 +76,19 @@ def weight_findings(retrieval: Retrieval, best: Values) -> list[str]:
     return [] if column.is_weight_doubted else column.composition.findings(column.reference_pressure, best)
 
 
-def bound_findings(retrieval: Retrieval, posterior: Posterior) -> list[str]:
-    """Parameters whose draws crowd against an end of their prior that physics does not set."""
+def bound_findings(
+    retrieval: Retrieval, posterior: Posterior, open_ends: Container[tuple[str, str]] = ()
+) -> list[str]:
+    """Parameters whose draws crowd against an end of their prior that physics does not set.
+
+    `open_ends` holds each (site, end) that is reported as a limit.
+    """
     findings = []
     for site, parameter in retrieval.parameters.free.items():
         draws, prior = posterior.samples[site].ravel(), parameter.prior
         margin = _EDGE * np.subtract(*np.quantile(draws, [0.95, 0.05]))
         for end, bound, inward in zip(("lower", "upper"), prior.support, (1, -1), strict=True):
-            if not np.isfinite(bound) or parameter.is_physical_end(bound):
+            if not np.isfinite(bound) or parameter.is_physical_end(bound) or (site, end) in open_ends:
                 continue
             share = np.mean(np.abs(draws - bound) < margin)
             expected = np.ptp(prior.distribution().cdf(np.array([bound, bound + inward * margin])))

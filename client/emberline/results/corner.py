@@ -18,6 +18,7 @@ from emberline_core.grid import Floats
 
 MOST_PANELS = 10  # abreast in a corner plot; more cannot be read on a page
 _BINS, _ABREAST = 24, 6
+_LIMITS = {"upper_limit": "<", "lower_limit": ">"}
 
 
 class _Shown(NamedTuple):
@@ -27,6 +28,7 @@ class _Shown(NamedTuple):
     edges: Floats
     truth: float | None
     label: str
+    limit: tuple[float, str] | None  # and the marker that points to the allowed side
 
     @classmethod
     def of(cls, name: str, row: Row, draws: Floats) -> "_Shown":
@@ -39,6 +41,7 @@ class _Shown(NamedTuple):
             np.linspace(min(ends), max(ends), _BINS + 1),
             truth,
             tables.label(name, row) + f"\n{unit}" * bool(unit),
+            next(((row[key] / 10.0**power, mark) for key, mark in _LIMITS.items() if key in row), None),
         )
 
     def mark(self, axis: Axis, *, is_labelled: bool) -> None:
@@ -74,6 +77,11 @@ def _histogram(axes: Axes, shown: _Shown, *, is_labelled: bool) -> None:
     axes.stairs(np.histogram(shown.draws, shown.edges)[0], shown.edges, color=MODEL, fill=True, alpha=0.6)
     if shown.truth is not None:
         axes.axvline(shown.truth, color=ACCENT, lw=1)
+    if shown.limit:
+        place, mark = shown.limit
+        axes.plot(
+            [place] * 3, [0, 0.85, 1], f"k--{mark}", lw=1, markevery=[1], transform=axes.get_xaxis_transform()
+        )
     axes.set_yticks([])
     shown.mark(axes.xaxis, is_labelled=is_labelled)
 

@@ -55,6 +55,7 @@ class Result:
     def __init__(self, summary: dict[str, Any], posterior: Posterior) -> None:
         self.summary, self.posterior = summary, posterior
         self._datasets: dict[str, xarray.Dataset] = {}
+        self._pointwise: xarray.Dataset | None = None
 
     @property
     def spectra(self) -> xarray.Dataset:
@@ -103,14 +104,18 @@ class Result:
 
         return render("table.html.jinja", self.summary)
 
+    @property
+    def _config(self) -> dict[str, Any]:
+        config = self.summary["config"]
+        if "background_vmr" in config["atmosphere"]:  # 0.1 also listed the default that this replaces
+            config = config | {"atmosphere": {**config["atmosphere"]}}
+            config["atmosphere"].pop("background_mmr", None)
+        return config
+
     def _dataset(self, name: str) -> xarray.Dataset:
         if name not in self._datasets:
-            config = self.summary["config"]
-            if "background_vmr" in config["atmosphere"]:  # 0.1 also listed the default that this replaces
-                config = config | {"atmosphere": {**config["atmosphere"]}}
-                config["atmosphere"].pop("background_mmr", None)
             try:
-                retrieval = Fit(config)._retrieval
+                retrieval = Fit(self._config)._retrieval
             except EmberlineError as error:
                 raise EmberlineError(f"This result holds no spectra, and its config fails: {error}") from None
             with jax.enable_x64(True):
@@ -134,8 +139,12 @@ class Result:
         for name, row in self.summary["parameters"].items():
             if "unit" in row:
                 tree["posterior"][name.partition("[")[0]].attrs.update(
-                    units=row["unit"], long_name=row["meaning"]
+                    {key: row[key] for key in ("upper_limit", "lower_limit") if key in row},
+                    units=row["unit"],
+                    long_name=row["meaning"],
                 )
+        if self._pointwise is not None:
+            tree["log_likelihood"] = self._pointwise
         best = {
             name: ([f"{name}_dim_{axis}" for axis in range(np.ndim(value))], value)
             for name, value in self.posterior.optimum.items()
@@ -178,6 +187,7 @@ def load_result(folder: str | Path) -> Result:
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise EmberlineError(f"The result in {folder} is damaged ({error!r:.100}). Copy it again.") from None
     result._datasets = {name: tree[name].to_dataset() for name in _DATASETS if name in tree}
+    result._pointwise = tree["log_likelihood"].to_dataset() if "log_likelihood" in tree else None
     return result
 
 

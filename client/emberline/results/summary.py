@@ -9,6 +9,9 @@ from emberline.inference.posterior import Posterior
 
 FORMAT_VERSION = 1
 
+_NO_EVIDENCE = "The run stopped before its evidence. The same command finishes it."
+_QUICK = "A quick fit has no evidence and no leave-one-out score. Run it without --quick."
+
 
 def summarise(
     retrieval: Retrieval, posterior: Posterior, truth: Mapping[str, float] | None
@@ -43,6 +46,8 @@ def summarise(
             if not each.is_free
         },
         "own_term": retrieval.term is not None,
+        "log_evidence": None,
+        "evidence": {"doubts": [_NO_EVIDENCE if is_sampled else _QUICK]},
         "gradient_evaluations": posterior.gradient_evaluations,
         "divergences": posterior.divergences,
         "chains": chains,
