@@ -72,8 +72,13 @@ FAULTS = {
         "the sign of u2": ("root * (1 - 2 * q2)", "root * (2 * q2 - 1)")
     },
     (f"{CLIENT}/observation/instrument.py", RESPONSE): {
-        "the sign of rv": ("self._offset + as_float(rv)", "self._offset - as_float(rv)"),
         "a half-width for the full one": ("math.sqrt(8 * math.log(2))", "math.sqrt(2 * math.log(2))"),
+    },
+    (f"{CLIENT}/observation/response.py", RESPONSE): {
+        "the sign of rv": ("self._offset + shift", "self._offset - shift")
+    },
+    (f"{CLIENT}/fit/channel.py", "tests/client/fit/test_passbands.py"): {
+        "filters that count energy": ("** -self._scale.power", "** 0")
     },
     (f"{CLIENT}/observation/noise.py", NOISE): {"no determinant": ("chi2 + log_determinant", "chi2")},
     ("client/emberline/spectra/orders.py", "tests/client/spectra/test_orders.py"): {

@@ -117,6 +117,7 @@ def test_a_failed_fit_and_correlated_residuals_are_told():
         error, gp = np.full(300, 0.01), np.full(300, np.nan)
         columns = {"flux": lines + noise, "error": error, "noise": error, "model": model, "band_with_gp": gp}
         columns |= {"coordinate": wavenumber, "order": [""] * 300}
+        columns |= {"standard_residual": (lines + noise - model) / error}
         spectra = xarray.Dataset({name: ("pixel", each) for name, each in columns.items()})
         return len(checks.match_findings(spectra)), len(checks.residual_notes(spectra))
 

@@ -125,6 +125,7 @@ class SkySection(Record):
 
     standard: Source | None = None
     standard_temperature: Positive | None = None
+    standard_wavelengths: bool = False
     hydrogen_mask: float = Field(1000.0, ge=0, le=1e4)  # km/s to each side of the standard's lines
     transmission: Source | None = None
     smooth: bool | None = None
@@ -140,6 +141,8 @@ class SkySection(Record):
     def _standard_has_a_temperature(self) -> Self:
         if bool(self.standard) != bool(self.standard_temperature):
             raise ValueError("standard and standard_temperature go together. Give both.")
+        if self.standard_wavelengths and not self.standard:
+            raise ValueError("standard_wavelengths needs a standard. Add one.")
         return self
 
 

@@ -17,7 +17,8 @@ def with_noise(orders: Sequence[Order], seed: int, noise: float | None, *, obser
     Args:
         orders: The spectrum.
         seed: The same seed gives the same noise.
-        noise: Its standard deviation over each order's median flux. Without it, each pixel's own error.
+        noise: Its standard deviation over each order's median flux. Without it, each pixel's own error,
+            with any covariance.
         observed: The flux is noisy already, so the old and the new errors add in quadrature.
     """
     if noise is not None and not 0 < noise < np.inf:
@@ -26,7 +27,10 @@ def with_noise(orders: Sequence[Order], seed: int, noise: float | None, *, obser
     for order in orders:
         added = order.error if noise is None else np.full_like(order.flux, noise * abs(np.median(order.flux)))
         error = np.hypot(order.error, added) if observed else added
-        noisy.append(replace(order, flux=order.flux + random.normal(0, added), error=error))
+        drawn = random.normal(0, added)
+        if noise is None and order.covariance is not None:
+            drawn = np.linalg.cholesky(order.covariance) @ (drawn / added)
+        noisy.append(replace(order, flux=order.flux + drawn, error=error))
     return noisy
 
 

@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 
 from emberline.config.schema import Observation, SkySection
 from emberline.fit.passbands import Passbands
-from emberline.fit.windows import Lattice
 from emberline.observation.barycentric import barycentric_velocity
 from emberline.observation.curves import Curve, as_observed, matching, read_curves
 from emberline.observation.response import REACH, Response
 from emberline.observation.star import black_body
 from emberline.spectra import Order
+from emberline.spectra.axis import is_wavelength
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError
-from emberline_core.grid import Floats
+from emberline_core.grid import Floats, Grid
 
 _RYDBERG = 109_677.58  # cm-1, of hydrogen
 # The lines that are strong in an A or B star: each series' lower level, and its highest upper one.
@@ -57,6 +57,7 @@ class Sky:
         self._standard = section.standard and read_curves(
             section.standard, "sky.standard", like | {"split": observation.data.split}, has_gaps=True
         )
+        self._own = read_curves(observation.data, "data", {}) if section.standard_wavelengths else []
         self._velocity = self._barycentric(first)
         if self._velocity and observation.data.barycentric_velocity:
             raise EmberlineError("[sky] sets the barycentric velocity. Remove data.barycentric_velocity.")
@@ -76,12 +77,27 @@ class Sky:
         return velocity
 
     def corrected(self, order: Order) -> Order:
-        """In the frame of the barycentre."""
-        if not self._velocity:
+        """In the frame of the barycentre, and on the standard's wavelengths if those are asked for."""
+        if not (self._velocity or self._own):
             return order
-        factor = 1 + self._velocity / SPEED_OF_LIGHT_KM_S
-        edges = None if order.edges is None else order.edges / factor
-        return replace(order, wavenumber=order.wavenumber / factor, edges=edges)
+        change = self._to_standard(as_observed(order)) if self._own else np.ones(len(order.flux))
+        factor = change / (1 + self._velocity / SPEED_OF_LIGHT_KM_S)
+        return replace(
+            order,
+            coordinate=order.coordinate * change ** (-1 if is_wavelength(order.unit) else 1),
+            wavenumber=order.wavenumber * factor,
+            edges=None if order.edges is None else order.edges * factor[:, None],
+        )
+
+    def _to_standard(self, wavenumber: Floats) -> Floats:
+        """The wavenumbers that the standard has at the same pixels, over these."""
+        own, standard = (matching(each or (), wavenumber).wavenumber for each in (self._own, self._standard))
+        if len(own) != len(standard):
+            raise EmberlineError(
+                f"sky.standard_wavelengths needs the same pixels in both files, but an order has "
+                f"{len(own):,} in {self._file} and {len(standard):,} in the standard. Remove that key."
+            )
+        return np.interp(wavenumber, own, standard) / wavenumber
 
     def seen(self, order: Order, passbands: Passbands, power: int) -> Seen | None:
         """None if the sky hides the order. The data are flux per wavenumber times wavenumber^`power`."""
@@ -92,7 +108,7 @@ class Sky:
         if self._transmission:
             curve = matching(self._transmission, wavenumber)
             transmission = throughput = depth = self._at_pixels(curve, order, passbands)
-            if np.any(transmission > _MOST_TRANSMISSION) and np.nanmedian(transmission) > _MOST_TRANSMISSION:
+            if np.mean(transmission > _MOST_TRANSMISSION) > 0.5:
                 raise EmberlineError(f"{curve.name} is not a transmission. Give values from 0 to 1.")
         if self._standard:
             curve = matching(self._standard, wavenumber)
@@ -126,8 +142,16 @@ class Sky:
         )
         width = passbands.width / np.mean(passbands.sharpness.reach)
         finest = np.maximum(width, np.diff(np.log(ends))[:, 0] * SPEED_OF_LIGHT_KM_S / 8).min()
-        step, reach = finest / 16 / SPEED_OF_LIGHT_KM_S, REACH * width.max()
-        (grid,) = Lattice(0, step).windows(np.array([[ends.min(), ends.max()]]), (-reach, reach))
+        # Powers of two let one compiled program serve all orders.
+        step, reach = (
+            2.0 ** math.floor(math.log2(finest / 16 / SPEED_OF_LIGHT_KM_S)),
+            (REACH + 1) * width.max(),
+        )
+        low, high = np.log([ends.min(), ends.max()]) + np.array([-1, 1]) * (
+            reach / SPEED_OF_LIGHT_KM_S + step
+        )
+        points = 2 ** math.ceil(math.log2((high - low) / step + 1))
+        grid = Grid((math.exp(low), math.exp(low + (points - 1) * step)), "cm-1", points)
         means = curve.cell_means(np.outer(grid.wavenumber, np.exp([-step / 2, step / 2])))
         with jax.core.eval_context():
             response = Response(grid, ends, width, passbands.curves)

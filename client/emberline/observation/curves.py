@@ -10,7 +10,7 @@ import numpy as np
 from emberline.spectra import DataSection, Order
 from emberline.spectra.axis import vacuum_wavenumber
 from emberline.spectra.gaps import between_gaps
-from emberline.spectra.pixels import read_pixels
+from emberline.spectra.pixels import Pixels, read_pixels, read_tables
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Floats
 
@@ -66,26 +66,11 @@ def read_curves(
     `like` has values for those keys of [data] that the file turns out to need. The values are in a column
     with one of these `names`, or else are the flux, or else the second column of two.
     """
-    spare = {name: x for name, x in ({"error": 1.0} | like).items() if getattr(section, name) is None}
-    section, untried = section.model_copy(update={"split": spare.pop("split", section.split)}), list(names)
-    is_chosen = section.flux_column is not None
-    while True:
-        column = {} if is_chosen or not untried else {"flux_column": untried[0]}
-        try:
-            with warnings.catch_warnings(action="ignore", category=EmberlineWarning):
-                orders = read_pixels(section.model_copy(update=column))
-            break
-        except EmberlineError as error:
-            message = str(error)
-        if column and "which is no column" in message:
-            del untried[0]
-            continue
-        asked = {name: spare.pop(name) for name in list(spare) if f"data.{name}" in message}
-        if not section.flux_column and "data.flux_column" in message and ", 3 (" not in message:
-            asked |= {"wavelength_column": 1, "flux_column": 2}
-        if not asked:
-            raise EmberlineError(f"{key}: {message.replace(' data.', f' {key}.')}")
-        section = section.model_copy(update=asked)
+    try:
+        with warnings.catch_warnings(action="ignore", category=EmberlineWarning):
+            orders = _read(section, like, list(names))
+    except EmberlineError as error:
+        raise EmberlineError(f"{key}: {str(error).replace(' data.', f' {key}.')}") from None
     curves = []
     for each in orders:
         rows = np.flatnonzero(np.isfinite(each.coordinate) & (each.coordinate > 0))
@@ -102,6 +87,26 @@ def read_curves(
     if not curves:
         raise EmberlineError(f"{key}: {section.path} has under two good values. Check its columns.")
     return curves
+
+
+def _read(section: DataSection, like: dict[str, Any], names: list[str]) -> list[Pixels]:
+    """It gives the reader what each of its complaints asks for, while there is something left to give."""
+    spare = {name: x for name, x in ({"error": 1.0} | like).items() if getattr(section, name) is None}
+    section = section.model_copy(update={"split": spare.pop("split", section.split)})
+    tables = read_tables(section)
+    held = {column.name.casefold() for column in tables[0].columns}
+    if not section.flux_column and (name := next((x for x in names if x.casefold() in held), None)):
+        section = section.model_copy(update={"flux_column": name})
+    elif not section.flux_column and len(tables[0].columns) == 2:
+        spare |= {"flux_column": 2}
+    while True:
+        try:
+            return read_pixels(section, tables)
+        except EmberlineError as error:
+            if not (asked := {name: spare.pop(name) for name in list(spare) if f"data.{name}" in str(error)}):
+                raise
+            first = {"wavelength_column": 1} if "flux_column" in asked else {}
+            section = section.model_copy(update=asked | first)
 
 
 def as_observed(order: Order) -> Floats:

@@ -43,7 +43,7 @@ class Response(ByIdentity):
     _is_binned: bool = eqx.field(static=True)
     _has_gaussian: bool = eqx.field(static=True)
     _is_even: bool = eqx.field(static=True)  # whether each pixel is one full row
-    _step: float = eqx.field(static=True)  # km/s
+    _step: float  # km/s
     # Lengths are in points.
     _point: Int[Array, " pixel"]  # the nearest to its middle
     _offset: Float[Array, " pixel"]  # from there to its middle

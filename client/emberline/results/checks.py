@@ -137,7 +137,7 @@ def residual_notes(spectra: Dataset) -> list[str]:
         np.c_[residual[:-1], residual[1:]]
         for order in by_order(spectra).values()
         if order["band_with_gp"].isnull().all()
-        for residual in [((order["flux"] - order["model"]) / order["noise"]).values]
+        for residual in [order["standard_residual"].values]
     ]
     if sum(map(len, pairs)) < _FEWEST_PAIRS or not (alike := np.corrcoef(np.vstack(pairs).T)[0, 1]) > _ALIKE:
         return []

@@ -61,6 +61,7 @@ def spectra_dataset(retrieval: Retrieval, posterior: Posterior, exact: Exact) ->
             "error": joined("error"),
             "noise": ("pixel", at_best.white),
             "model": ("pixel", at_best.model),
+            "standard_residual": ("pixel", at_best.standard),
             "band": (("quantile", "pixel"), np.quantile(model, QUANTILES, axis=0)),
             "band_with_gp": (
                 ("quantile", "pixel"),

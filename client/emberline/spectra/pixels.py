@@ -56,9 +56,9 @@ class Pixels:
     facts: dict[str, Any]
 
 
-def read_pixels(section: DataSection) -> list[Pixels]:
-    """The file's orders, in the order in which they first appear."""
-    tables = read_tables(section)
+def read_pixels(section: DataSection, tables: list[Table] | None = None) -> list[Pixels]:
+    """The file's orders, in the order in which they first appear. `tables` are its own, if read already."""
+    tables = tables or read_tables(section)
     with naming(section):
         orders = [order for table in tables for order in _orders(table, section)]
         names = [order.name for order in orders]

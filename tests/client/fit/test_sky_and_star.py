@@ -81,6 +81,15 @@ def test_a_standard_star_gives_the_sky_and_the_blaze_of_each_order(unit, tmp_pat
     assert segment.order.coordinate.max() == pytest.approx(brackett_gamma * np.exp(-1000 / C), abs=2e-5)
 
 
+def test_the_standard_may_lend_its_wavelengths(tmp_path):
+    standard = data(tmp_path / "star.csv", PIXELS, air(PIXELS, SIGMA))["path"]
+    sky = {"standard": standard, "standard_temperature": 9700, "standard_wavelengths": True, "mask_below": 0}
+    table = data(tmp_path / "x.csv", PIXELS * np.linspace(1, 1.00001, 400), keys={"range": [2.151, 2.155]})
+    (segment,) = Observer(STILL, data=table, instrument=SPECTROGRAPH, sky=sky).segments
+    np.testing.assert_allclose(segment.order.coordinate, PIXELS[67:332], rtol=1e-13)
+    np.testing.assert_allclose(segment.order.wavenumber, 1e4 / PIXELS[67:332], rtol=1e-13)
+
+
 @pytest.mark.parametrize("mjd", [59886.14506, 55000.9, 60200.5])
 def test_the_barycentric_velocity_is_astropys(mjd):
     place = coordinates.EarthLocation(-70.4045, -24.6275, 2635 * units.m)
