@@ -42,7 +42,8 @@ def install(programs, requirement):
 def test_the_wheel_holds_the_types_the_page_and_the_citation(built):
     with zipfile.ZipFile(built["wheel"]) as wheel:
         names = wheel.namelist()
-    for ending, count in {"py.typed": 3, "page/index.html": 1, "CITATION.cff": 1, "LICENSE": 1}.items():
+    once = "page/index.html", "uPlot.iife.min.js", "uplot/LICENSE.txt", "CITATION.cff", "LICENSE"
+    for ending, count in (dict.fromkeys(once, 1) | {"py.typed": 3}).items():
         assert sum(name.endswith(ending) for name in names) == count, ending
 
 

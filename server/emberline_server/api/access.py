@@ -4,13 +4,11 @@ import ipaddress
 import math
 import socket
 import time
+from collections import Counter
 from dataclasses import dataclass
 from typing import Literal
 from urllib.parse import urlsplit
 
-from limits import RateLimitItemPerMinute
-from limits.storage import MemoryStorage
-from limits.strategies import FixedWindowRateLimiter
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -91,8 +89,7 @@ class Guard:
 
     def __init__(self, app: ASGIApp, access: Access, limits: Limits) -> None:
         self._app, self._access, self._limits = app, access, limits
-        self._rate = RateLimitItemPerMinute(limits.requests_per_minute)
-        self._limiter = FixedWindowRateLimiter(MemoryStorage())
+        self._counts, self._minute_ends = Counter[str](), 0.0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http" and scope["path"].startswith(_GUARDED):
@@ -130,11 +127,14 @@ class Guard:
         return caller or Caller()
 
     def _count(self, who: str) -> None:
-        if not self._limiter.hit(self._rate, who):
-            wait = math.ceil(self._limiter.get_window_stats(self._rate, who).reset_time - time.time())
+        if (now := time.monotonic()) >= self._minute_ends:
+            self._counts, self._minute_ends = Counter(), now + 60
+        self._counts[who] += 1
+        if self._counts[who] > self._limits.requests_per_minute:
+            wait = math.ceil(self._minute_ends - now)
             limit = self._limits.name("requests_per_minute")
             message = f"The server's limit on requests a minute is {limit}. Wait {wait} s."
-            raise HTTPException(429, message, {"Retry-After": str(max(wait, 1))})
+            raise HTTPException(429, message, {"Retry-After": str(wait)})
 
     def _refuse_other_sites(self, request: Request) -> None:
         """With no token to prove otherwise, a request may come from any page open in the user's browser."""

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import get_args
 
-from fastapi import APIRouter, Depends, FastAPI, Request, Response
+from fastapi import Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse, PlainTextResponse
 from fastapi.security import HTTPBearer
@@ -22,6 +22,7 @@ from emberline_server.api import errors, holdings, inputs, jobs, library, produc
 from emberline_server.api.access import Guard
 from emberline_server.api.context import Parts
 from emberline_server.api.observe import Observer
+from emberline_server.api.polls import QuickPolls
 from emberline_server.store import damage
 
 _PAGE = Path(__file__).with_name("page")
@@ -43,6 +44,7 @@ def create_app(parts: Parts) -> FastAPI:
     )
     app.state.parts = parts
     registry = _metrics(parts)
+    app.add_middleware(QuickPolls, parts=parts)
     app.add_middleware(Guard, access=parts.access, limits=parts.limits)
     app.add_middleware(Observer, registry=registry)
     for kind in (HTTPException, RequestValidationError):
@@ -69,23 +71,22 @@ def create_app(parts: Parts) -> FastAPI:
 
     # This only describes the token in OpenAPI. `Guard` checks it, before any body is read.
     bearer = HTTPBearer(auto_error=False, description="From `emberline token create`, if the server has any.")
-    guarded = APIRouter(dependencies=[Depends(bearer)])
+    guarded = [Depends(bearer)]
 
-    @guarded.get("/metrics", tags=["server"], response_class=PlainTextResponse)
+    @app.get("/metrics", dependencies=guarded, tags=["server"], response_class=PlainTextResponse)
     def metrics() -> Response:
         """For Prometheus."""
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
-    @guarded.get("/v1/account", tags=["server"])
+    @app.get("/v1/account", dependencies=guarded, tags=["server"])
     def describe_account(request: Request) -> Account:
         """The token's name and role, and how much of its quota is used."""
         name, role = caller = request.state.caller
         used = parts.quotas.used(name) if name else 0
         return Account(name=name, role=role, used_bytes=used, quota_bytes=parts.quotas.limit(caller))
 
-    for module in (jobs, products, holdings, library, sources, inputs):
-        guarded.include_router(module.router)
-    app.include_router(guarded)
+    for module in (jobs, library, products, holdings, sources, inputs):
+        app.include_router(module.router, dependencies=guarded)
     app.mount("/page", StaticFiles(directory=_PAGE))
     return app
 

@@ -72,10 +72,9 @@ def list_jobs(
 
 @router.get("/{id}")
 async def follow_job(id: JobId, server: Server, request: Request) -> Job:
-    job = server.ledger.remembered(id)
-    if job is None or job.product:
-        job = await server.slowly("jobs", lambda: _with_notices(_find(id, server), server))
-    return _shown(job, server, request)
+    return _shown(
+        await server.slowly("jobs", lambda: _with_notices(_find(id, server), server)), server, request
+    )
 
 
 @router.delete("/{id}")

@@ -96,9 +96,10 @@ async def upload_file(
         _check_unpacked(path, server.limits)
         with _keeping:  # uploads that arrive together must also fit together
             check_room(size)
-            if not files.has(sha256):
-                server.quotas.charge(caller.name, {f"files/{sha256}": size})
+            is_new = not files.has(sha256)
             files.move_in(path, sha256)
+            if is_new:
+                server.quotas.charge(caller.name, {f"files/{sha256}": size})
 
     room = await server.slowly("quotas", lambda: check_room(int(request.headers.get("content-length", 0))))
     with tempfile.TemporaryDirectory(dir=server.engine.settings.home / INCOMING) as folder:

@@ -29,7 +29,7 @@ def table(ids):
     conditions = "temperature=1050&pressure=1"
     return [
         ("GET", "/", OPEN, 200),
-        ("GET", "/page", OPEN, 200, "/page/uplot/LICENSE"),
+        ("GET", "/page", OPEN, 200, "/page/uplot/LICENSE.txt"),
         ("GET", "/docs", OPEN, 200),
         ("GET", "/docs/oauth2-redirect", OPEN, 200),
         ("GET", "/static-offline-docs", OPEN, 200, "/static-offline-docs/swagger-ui.css"),

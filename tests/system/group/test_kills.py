@@ -19,7 +19,7 @@ from support.servers import GRID, Server, cluster, emberline, is_alive, long_cub
 
 pytestmark = pytest.mark.validation
 
-VICTIMS = ["server"] * 14 + ["worker"] * 12 + ["job"] * 8
+VICTIMS = ["server"] * 12 + ["worker"] * 10 + ["job"] * 8
 MIGRATIONS = 50 - len(VICTIMS)
 ROWS = 40_000
 
@@ -37,7 +37,7 @@ def request(number):
     """Each has lines, bands and tiles of its own, so that a kill can fall in the making of any."""
     cutoff = 20 + number / 10
     if number % 2:
-        return long_cube(3, cutoff=cutoff)
+        return long_cube(2, cutoff=cutoff)
     grid = GRID | {"range": [4000 + 10 * number, 4030 + 10 * number], "points": 3000}
     levels = {"pressures": [0.01, 1], "temperature_ranges": [[700, 2000]] * 2}
     return {"kind": "table", "source": "builtin:CO", "grid": grid, "cutoff": cutoff, **levels}

@@ -174,7 +174,7 @@ def test_search_plot_two_species_zoom_and_download(page, server, tmp_path):
     page.keyboard.press("Enter")
     page.set_viewport_size({"width": 360, "height": 800})
     until(
-        lambda: page.locator("#plot canvas").bounding_box()["width"] < 360 and min(drawn(page)),
+        lambda: page.evaluate("document.querySelector('#plot canvas').width") < 360 and min(drawn(page)),
         "the narrow plot",
         60,
     )

@@ -36,7 +36,7 @@ function holdingRow(holding, ends) {
   const ranges = [stretches, `${span(temperatures, 3)} K`, `${span(pressures, 2)} bar`, `R ${rounded(power, 2).toLocaleString("en")}`];
   return element("li", {}, element("button", { key: id, className: "name holding", onclick: () => plotHolding(holding) },
     element("b", {}, molecule), element("span", { className: "faint" }, ` ${source}${given}`),
-    coverage(wavenumbers, ends), element("span", { className: "faint" }, ranges.join(" · "))));
+    coverage(wavenumbers, ends), element("span", { className: "faint" }, ranges.map((each) => each.replace(/(?<!,) /g, "\u00a0")).join(" · "))));
 }
 
 async function findHoldings(query) {

@@ -54,7 +54,7 @@ export function draw(frame, series, { range, unit, valueUnit, onZoom, onPoint })
       { ...axis, label: AXES[unit], size: 32, space: 85, values: (_, ticks) => ticks.map((tick) => (tick === null ? "" : String(+tick.toPrecision(11)))) },
       { ...axis, label: VALUES[valueUnit], size: 50, incrs: [1, 2, 5, 10], values: (_, ticks) => ticks.map(power) },
     ],
-    series: [{}, ...series.map(({ colour }) => ({ stroke: colour, width: 1.25, alpha: series.length > 1 ? 0.8 : 1, pxAlign: 0, points: { show: false } }))],
+    series: [{}, ...series.map(({ colour }) => ({ stroke: colour, width: 1.4, alpha: series.length > 1 ? 0.85 : 1, pxAlign: 0, points: { show: false } }))],
     hooks: {
       setSelect: [({ select, posToVal }) => select.width > 0 && onZoom(convertedRange([select.left, select.left + select.width].map((x) => posToVal(x, "x")), unit))],
       setCursor: [({ cursor, posToVal }) => onPoint(cursor.left < 0 ? null : [posToVal(cursor.left, "x"), 10 ** posToVal(cursor.top, "y")])],
