@@ -160,7 +160,7 @@ def test_the_http_page(tmp_path):
 def test_the_servers_page_on_loopback(tmp_path):
     """But for pip, which test_packages.py runs, and for Caddy and Docker, which have never been run."""
     port = str(free_port())
-    create, serve, doctor, scheduler, serve_cluster, worker = (
+    _, create, serve, doctor, scheduler, serve_cluster, worker = (
         [re.sub(r"HOST|0\.0\.0\.0", LOOPBACK, word).replace("8786", port) for word in words[1:]]
         for words in commands("docs/server.md")
         if words[0] in ("emberline", "dask")
