@@ -41,9 +41,15 @@ from emberline_server.compute.tile import Tile, check_size
 from emberline_server.conversion.stream import MergedStream
 from emberline_server.selection.continuum import cia_product
 from emberline_server.selection.subset import SELECTION_VERSION, open_selected, select, temperature_notices
-from emberline_server.sources import needs, schemes
+from emberline_server.sources import doublets, needs, schemes
 from emberline_server.sources.base import Origin, Workspace, open_workspace
-from emberline_server.sources.ready_made import check_range, is_table, open_table, refuse_lines
+from emberline_server.sources.ready_made import (
+    check_range,
+    is_table,
+    open_table,
+    refuse_lines,
+    refuse_options,
+)
 from emberline_server.sources.stand_ins import StandIns
 from emberline_server.store import damage
 from emberline_server.store.disk import disk_errors, now
@@ -231,17 +237,27 @@ class Engine:
     def _run_ready_made(self, workspace: Workspace, request: LineRequest) -> str:
         if isinstance(request, LinesRequest):
             refuse_lines(workspace, "", request)
-        source, header, origin = open_table(workspace, request)
+        values: tiling.CrossSections
+        step = 0.0
+        if request.source in doublets.SOURCES:
+            refuse_options(request)
+            values, header, origin = doublets.open_doublet(request)
+        else:
+            source, header, origin = open_table(workspace, request)
+            values, step = (
+                ready_made.Interpolated(source),
+                source.table.coverage.step_at(request.grid.bounds).min(),
+            )
+            if isinstance(request, TableRequest | CrossSectionsRequest):
+                origin.notices += check_range(source, request)
         provenance = {"lines": 0, "isotopologues": {header.isotopologues[0].name: 1.0}}
         if not isinstance(request, TableRequest | CrossSectionsRequest):
             return self._ensure(request, origin, lambda _: header.to_product(), provenance)
-        origin.notices += check_range(source, request)
-        step = source.table.coverage.step_at(request.grid.bounds).min()
         about = {"molecule": header.molecule, "mass": header.mass, "method": "ready-made"}
         about |= {"sample_step": float(step), "provenance": provenance}
         if isinstance(request, TableRequest):
-            return self._tiled(request, ready_made.Interpolated(source), origin, about, workspace.progress)
-        return self._ensure(request, origin, lambda _: ready_made.cube(source, request, about))
+            return self._tiled(request, values, origin, about, workspace.progress)
+        return self._ensure(request, origin, lambda _: ready_made.cube(values, request, about))
 
     def _run_table(self, workspace: Workspace, request: TableRequest, dropped: lists.HeldList | None) -> str:
         source: tiling.CrossSections

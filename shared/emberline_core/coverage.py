@@ -12,6 +12,7 @@ ON_A_POINT = 0.2  # of a step
 
 _DOPPLER_LIMIT = 1e-3  # bar; at lower pressures the core of a line no longer changes
 _KNOTS = 33
+_NO_STEP = 1e-12
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,15 @@ class Coverage:
         even, step = np.linspace(np.log(knots[0]), np.log(knots[-1]), len(wavenumber), retstep=True)
         is_even = np.abs(np.log(wavenumber) - even).max() < ON_A_POINT * step
         return cls(kelvin, bar, tuple(knots.tolist()), tuple(steps), float(step * is_even))
+
+    @classmethod
+    def of_a_formula(cls, temperature: tuple[float, float], deepest: float) -> Self:
+        return cls(temperature, (0.0, deepest), (1.0, 1e6), (_NO_STEP, _NO_STEP), 0.0)
+
+    @property
+    def is_formula(self) -> bool:
+        """Whether it has no points of its own, and is exact at any."""
+        return max(self.step) <= _NO_STEP
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:

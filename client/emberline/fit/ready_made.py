@@ -20,6 +20,11 @@ _TYPICAL_TEMPERATURE = 1500.0  # K
 _WIDTHS_A_STEP = 2.42  # so that a grid has over two points to each of a table's, which then weigh about alike
 
 
+def sampled(species: Collection[Lines]) -> list[Lines]:
+    """Those that set the grid. The broad doublets, which are formulas, do so only if they are alone."""
+    return [each for each in species if not (each.coverage and each.coverage.is_formula)] or list(species)
+
+
 def sample_width(species: Lines) -> float:
     """km/s: the line width that asks for a grid as fine as the table needs. It is zero for a line list."""
     return min(species.coverage.step) * SPEED_OF_LIGHT_KM_S / _WIDTHS_A_STEP if species.coverage else 0.0
@@ -27,6 +32,7 @@ def sample_width(species: Lines) -> float:
 
 def shared_lattice(species: Collection[Lines]) -> Lattice | None:
     """That of the tables' own points, if every absorber is a table and all have the same."""
+    species = sampled(species)
     covered = [each.coverage for each in species if each.coverage and each.coverage.even_step]
     if not covered or len(covered) < len(species):
         return None

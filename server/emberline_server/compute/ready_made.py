@@ -88,10 +88,12 @@ class Interpolated:
         return np.where(is_smooth, smooth, np.where(share < 0.5, low, high))
 
 
-def cube(source: ReadyMade, request: CrossSectionsRequest, about: dict[str, Any]) -> Product:
+def cube(
+    source: Callable[..., NDArray[Any]], request: CrossSectionsRequest, about: dict[str, Any]
+) -> Product:
     temperature, pressure = np.array(request.temperatures), np.array(request.pressures)
     check_size(len(temperature) * len(pressure), request.grid)
-    values = Interpolated(source)(request.grid.wavenumber, temperature, pressure)
+    values = source(request.grid.wavenumber, temperature, pressure)
     return cube_product(request, values.astype(np.float64) * CROSS_SECTION_UNIT, about)
 
 

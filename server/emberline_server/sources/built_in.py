@@ -10,7 +10,7 @@ from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
 from emberline_server.conversion.broadening import checked_gas
 from emberline_server.conversion.stream import Part, common_columns, to_rows
 from emberline_server.formats.cia_blocks import CiaBlock
-from emberline_server.sources import base
+from emberline_server.sources import base, doublets
 from emberline_server.sources.base import CiaTable, LineList, Origin, Workspace
 from emberline_server.sources.species import slug_species
 from emberline_server.store.merging import Rows
@@ -21,9 +21,8 @@ _GAS = {"default": 1.0}
 
 def open_lines(workspace: Workspace, name: str, request: LineRequest) -> LineList:
     if request.source != LINES:
-        raise EmberlineError(
-            f"{request.source} is no built-in line list. {suggestion(request.source, [LINES])}"
-        )
+        hint = suggestion(request.source, [LINES, *doublets.SOURCES])
+        raise EmberlineError(f"{request.source} is no built-in line list. {hint}")
     (first, last), (low, high) = carbon_monoxide.VALID_RANGE, request.grid.bounds
     if low < first or high > last:
         raise EmberlineError(

@@ -16,7 +16,7 @@ from emberline_core.requests import CrossSectionsRequest, LineRequest, TableRequ
 from emberline_server.formats.dace import is_dace, read_dace
 from emberline_server.formats.hdf5_table import is_hdf5, read_hdf5
 from emberline_server.formats.opacity_table import OpacityTable
-from emberline_server.sources import base, exomolop
+from emberline_server.sources import base, doublets, exomolop
 from emberline_server.sources.base import Origin, Workspace
 from emberline_server.sources.species import Named, named_species
 from emberline_server.store.files import FileStore, HeldFile
@@ -71,7 +71,7 @@ def _table(name: str, files: tuple[HeldFile, ...]) -> OpacityTable:
 def is_table(store: FileStore, source: str) -> bool:
     scheme, _, name = source.partition(":")
     if scheme != "upload":
-        return scheme == "exomolop" and bool(name)
+        return (scheme == "exomolop" and bool(name)) or source in doublets.SOURCES
     try:
         files = store.bundle(name)
     except EmberlineError:  # its lines may have been dropped; whoever opens it says what is wrong
@@ -88,7 +88,7 @@ def refuse_lines(workspace: Workspace, name: str, request: LineRequest) -> NoRet
 
 def open_table(workspace: Workspace, request: LineRequest) -> tuple[ReadyMade, Lines, Origin]:
     """The table of a source that `is_table`, a header without lines, and where it came from."""
-    _refuse_options(request)
+    refuse_options(request)
     scheme, _, name = request.source.partition(":")
     if scheme == "exomolop":
         entry, file = exomolop.fetch(workspace.downloader, name)
@@ -117,7 +117,7 @@ def open_table(workspace: Workspace, request: LineRequest) -> tuple[ReadyMade, L
     return source, replace(header, coverage=coverage), origin
 
 
-def _refuse_options(request: LineRequest) -> None:
+def refuse_options(request: LineRequest) -> None:
     given = {
         "broadening": request.broadening is not None,
         "cutoff": request.cutoff != DEFAULT_CUTOFF,

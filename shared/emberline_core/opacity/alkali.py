@@ -1,9 +1,10 @@
 """The resonance doublets of sodium and potassium, whose wings reach thousands of cm-1."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -17,7 +18,7 @@ from emberline_core.opacity.voigt import hjerting
 
 REACH = 4500.0  # cm-1 from a line's centre
 TEMPERATURE_RANGE = 100.0, 4000.0  # K; the partition function counts only the doublet's own levels
-_MAX_PRESSURE = 1000.0  # bar
+MAX_PRESSURE = 1000.0  # bar
 
 
 class _Atom(NamedTuple):
@@ -58,43 +59,47 @@ class AlkaliDoublet(Opacity):
         self.grid, self.molecule, self.mass, self._beyond = grid, element, ATOMS[element].mass, float(beyond)
 
     def _covers(self, temperature: Float[Array, " n"], pressure: Float[Array, " n"]) -> Bool[Array, " n"]:
-        return within(temperature, *TEMPERATURE_RANGE) & (pressure >= 0) & (pressure <= _MAX_PRESSURE)
+        return within(temperature, *TEMPERATURE_RANGE) & (pressure >= 0) & (pressure <= MAX_PRESSURE)
 
     def _complaint(self, temperature: float, pressure: float) -> str:
         low, high = TEMPERATURE_RANGE
         return (
-            f"The wings of {self.molecule} cover {low:g} to {high:g} K and up to {_MAX_PRESSURE:g} bar, "
+            f"The wings of {self.molecule} cover {low:g} to {high:g} K and up to {MAX_PRESSURE:g} bar, "
             f"not {temperature:g} K and {pressure:g} bar. Keep the atmosphere inside that range."
         )
 
     def _evaluate(
         self, temperature: Float[Array, " n"], pressure: Float[Array, " n"]
     ) -> Float[Array, "n wavenumber"]:
-        atom, kelvin = ATOMS[self.molecule], temperature[:, None]
-        width = atom.width / ATMOSPHERE_BAR * pressure[:, None] * (kelvin / 2000) ** -0.7
-        detuning = atom.detuning * (kelvin / 500) ** 0.6
-        excited = [jnp.exp(-C2 * centre / kelvin) for centre in atom.centres]
-        partition_function = 2 + 2 * excited[0] + 4 * excited[1]
-        total = 0 * kelvin
-        for centre, gf, weight, boltzmann in zip(atom.centres, atom.gf, (2, 4), excited, strict=True):
-            offset = np.abs(self.grid.wavenumber - centre)
-            reached = (offset <= REACH) & ((offset > self._beyond) | (self._beyond == 0))
-            distance, doppler = (
-                offset.astype(kelvin.dtype),
-                centre * doppler_ratio(atom.mass, 1) * kelvin**0.5,
-            )
-            einstein_a = 8 * math.pi**2 * ELECTRON_RADIUS * SPEED_OF_LIGHT * centre**2 * gf / weight
-            damping = (width + einstein_a / (4 * math.pi * SPEED_OF_LIGHT)) / doppler
-            inner, outer = jnp.minimum(distance, detuning), jnp.maximum(distance, detuning)
-            fall = jnp.exp(1.5 * jnp.log(detuning / outer) - C2 * (outer - detuning) / kelvin)
-            strength = (
-                math.pi * ELECTRON_RADIUS / CROSS_SECTION_UNIT * gf * (1 - boltzmann) / partition_function
-            )
-            total += (
-                reached
-                * strength
-                / (math.sqrt(math.pi) * doppler)
-                * hjerting(inner / doppler, damping)
-                * fall
-            )
-        return total
+        offsets = np.subtract.outer(ATOMS[self.molecule].centres, self.grid.wavenumber)
+        return _doublet(self.molecule, offsets, temperature, pressure, self._beyond)
+
+
+def _doublet(element: str, offsets: Any, temperature: Array, pressure: Array, beyond: float = 0.0) -> Array:
+    """(n, wavenumber), at (line, wavenumber) offsets from the two centres."""
+    atom, kelvin = ATOMS[element], temperature[:, None]
+    width = atom.width / ATMOSPHERE_BAR * pressure[:, None] * (kelvin / 2000) ** -0.7
+    detuning = atom.detuning * (kelvin / 500) ** 0.6
+    excited = [jnp.exp(-C2 * centre / kelvin) for centre in atom.centres]
+    partition_function = 2 + 2 * excited[0] + 4 * excited[1]
+    total = 0 * kelvin
+    for centre, offset, gf, weight, boltzmann in zip(
+        atom.centres, abs(offsets), atom.gf, (2, 4), excited, strict=True
+    ):
+        reached = (offset <= REACH) & ((offset > beyond) | (beyond == 0))
+        distance, doppler = (
+            offset.astype(kelvin.dtype),
+            centre * doppler_ratio(atom.mass, 1) * kelvin**0.5,
+        )
+        einstein_a = 8 * math.pi**2 * ELECTRON_RADIUS * SPEED_OF_LIGHT * centre**2 * gf / weight
+        damping = (width + einstein_a / (4 * math.pi * SPEED_OF_LIGHT)) / doppler
+        inner, outer = jnp.minimum(distance, detuning), jnp.maximum(distance, detuning)
+        fall = jnp.exp(1.5 * jnp.log(detuning / outer) - C2 * (outer - detuning) / kelvin)
+        strength = math.pi * ELECTRON_RADIUS / CROSS_SECTION_UNIT * gf * (1 - boltzmann) / partition_function
+        total += (
+            reached * strength / (math.sqrt(math.pi) * doppler) * hjerting(inner / doppler, damping) * fall
+        )
+    return total
+
+
+compiled = jax.jit(_doublet, static_argnums=0)
