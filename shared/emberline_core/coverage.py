@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from emberline_core.grid import Floats
 
 ON_A_POINT = 0.2  # of a step
+FEWEST_SAMPLES = 8  # of unresolved lines, in a resolution element
 
 _DOPPLER_LIMIT = 1e-3  # bar; at lower pressures the core of a line no longer changes
 _KNOTS = 33

@@ -9,8 +9,17 @@ import typer
 
 def init(
     spectrum: Annotated[Path, typer.Argument(metavar="SPECTRUM", help="A text table, ECSV or FITS file.")],
+    more: Annotated[
+        list[Path] | None, typer.Argument(metavar="[SPECTRUM]...", help="More files, to fit together.")
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Default: the spectrum's name with .toml, here.")
+    ] = None,
+    kind: Annotated[
+        str | None, typer.Option(help="emission, transit or eclipse. Default: from the file.")
+    ] = None,
+    distance: Annotated[
+        float | None, typer.Option(metavar="PC", help="For fluxes on an absolute scale.")
     ] = None,
     unit: Annotated[str | None, typer.Option(help="um, nm, angstrom, cm-1 or an Astropy unit.")] = None,
     medium: Annotated[str | None, typer.Option(help="vacuum or air.")] = None,
@@ -35,21 +44,25 @@ def init(
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing config.")] = False,
 ) -> None:
-    """Inspect a spectrum and write a config that fits it."""
-    from emberline.config.first import first_config
+    """Inspect a spectrum, or several, and write a config that fits them."""
+    from emberline.config.first import Wishes, first_config, observation_names
     from emberline.spectra import DataSection
     from emberline_core.errors import EmberlineError
 
     out = out or Path(f"{Path(spectrum.name.removesuffix('.gz')).stem}.toml")
-    if out.resolve() == spectrum.resolve():
+    files = observation_names([spectrum, *(more or [])])
+    if out.resolve() in [each.resolve() for each in files.values()]:
         raise EmberlineError(f"{out} is the spectrum itself. Give --out another name.")
     if out.exists() and not overwrite:
         raise EmberlineError(f"{out} exists. Give --out another name, or add --overwrite.")
     flags = {"unit": unit, "medium": medium, "range": bounds, "orders": orders}
-    keys = {key: value for key, value in flags.items() if value is not None} | _data_keys(overrides or [])
-    section = DataSection.checked(**keys | {"path": spectrum})
+    common, own = _data_keys(overrides or [], list(files))
+    keys = {key: value for key, value in flags.items() if value is not None} | common
+    sections = {x: DataSection.checked(**keys | own.get(x, {}) | {"path": path}) for x, path in files.items()}
     folder = out.resolve().parent
-    text, summary = first_config(section, folder, resolving_power, absorbers or [], cia or [])
+    text, summary = first_config(
+        sections, folder, Wishes(kind, resolving_power, distance, absorbers or [], cia or [])
+    )
     try:
         folder.mkdir(parents=True, exist_ok=True)
         out.write_text(text, encoding="utf-8")
@@ -63,15 +76,16 @@ def init(
     print(f"  {shlex.join(['emberline', 'retrieve', str(out), '--out', f'{out.stem}-fit'])}")
 
 
-def _data_keys(overrides: list[str]) -> dict[str, Any]:
+def _data_keys(overrides: list[str], names: list[str]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """Those for every file, and those for one, by its observation's name."""
     from emberline.config.loading import apply_override
     from emberline_core.errors import EmberlineError
 
-    tables: dict[str, Any] = {"data": {}}
+    tables: dict[str, Any] = {"data": {}, "observations": {}}
+    starts = ["data.", *(f"observations.{name}.data." for name in names if name)]
     for override in overrides:
-        if not override.startswith("data."):
-            raise EmberlineError(
-                f"--set {override}: init takes only data.KEY=VALUE. Edit the rest afterwards."
-            )
+        if not override.startswith(tuple(starts)):
+            forms = " or ".join(f"{start}KEY=VALUE" for start in starts)
+            raise EmberlineError(f"--set {override}: init takes only {forms}. Edit the rest afterwards.")
         apply_override(tables, override)
-    return dict(tables["data"])
+    return tables["data"], {name: each["data"] for name, each in tables["observations"].items()}

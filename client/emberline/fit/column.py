@@ -20,7 +20,7 @@ from emberline.atmosphere.temperature.base import ProfileChoice
 from emberline.config.schema import Config
 from emberline.fit.composition import Composition
 from emberline.fit.extinction import Extinction
-from emberline.fit.ready_made import sample_width
+from emberline.fit.ready_made import sample_width, sampled
 from emberline.fit.vertical import Vertical, widened
 from emberline.parameters.matching import Parameters, Values
 from emberline.parameters.quantity import Quantity
@@ -161,7 +161,10 @@ class Column:
         The lines of a ready-made table count as no narrower than its points can show.
         """
         lightest = doppler_ratio(1.0, _LINE_CORE_TEMPERATURE) * SPEED_OF_LIGHT_KM_S / math.sqrt(2)
-        widths = (max(lightest / math.sqrt(each.mass), sample_width(each)) for each in self.species.values())
+        widths = (
+            max(lightest / math.sqrt(each.mass), sample_width(each))
+            for each in sampled(self.species.values())
+        )
         return min(widths, default=lightest)
 
     def atmosphere(

@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 
 from emberline.config.schema import Config
-from emberline.fit.ready_made import FEWEST_SAMPLES
 from emberline.fit.retrieval import Retrieval
 from emberline.progress import printable
 from emberline.service.connection import Service, connect
-from emberline_core.coverage import EXOMOLOP
+from emberline_core.coverage import EXOMOLOP, FEWEST_SAMPLES
 from emberline_core.errors import EmberlineError
 from emberline_core.lines import PER_LINE, Isotopologue, Lines
 from emberline_core.progress import Progress, size_in_words

@@ -8,13 +8,11 @@ import numpy as np
 
 from emberline.fit.windows import Lattice
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
-from emberline_core.coverage import ON_A_POINT
+from emberline_core.coverage import FEWEST_SAMPLES, ON_A_POINT
 from emberline_core.errors import EmberlineWarning
 from emberline_core.grid import Floats
 from emberline_core.lines import Lines
 from emberline_core.opacity.line_shapes import doppler_ratio
-
-FEWEST_SAMPLES = 8  # of unresolved lines, in a resolution element
 
 _TYPICAL_TEMPERATURE = 1500.0  # K
 _WIDTHS_A_STEP = 2.42  # so that a grid has over two points to each of a table's, which then weigh about alike

@@ -79,7 +79,7 @@ class Retrieval:
         self._channels = channels_of(self.segments, motion)
         self.views = shared_views(self._channels, motion, widest, tables)
         for view in self.views:
-            for each in column.species.values():
+            for each in ready_made.sampled(column.species.values()):
                 step = each.coverage.step_at(view.wavenumber).min() if each.coverage else 0.0
                 warn_if_unresolved(each.molecule, each.mass, view.lattice.velocity_step, step)
             ready_made.warn_if_coarse(column.species, view.wavenumber, view.element)

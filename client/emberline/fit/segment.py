@@ -15,14 +15,13 @@ from emberline.observation.flux_scale import AIRMASS_RATIO, FLUX_SCALE, OFFSET, 
 from emberline.observation.independent import DEGREES_OF_FREEDOM
 from emberline.observation.instrument import RV, RV_OFFSET, TURBULENCE
 from emberline.observation.noise import ERROR_SCALE, GP_LENGTH, GP_VARIANCE, JITTER
+from emberline.observation.resolving_power import SHOWS_RV, SHOWS_VSINI
 from emberline.observation.rotation import Q1, Q2, VSINI
 from emberline.parameters.matching import Parameter, Parameters
 from emberline.parameters.quantity import DATA_UNIT, Quantity
 from emberline.spectra import Order, read_orders
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Floats
-
-_SHOWS_RV, _SHOWS_VSINI = 1000.0, 5000.0  # resolving powers above which each has no default
 
 
 class Motion(NamedTuple):
@@ -39,7 +38,7 @@ class Motion(NamedTuple):
         """Coarse data need no velocities, and a transit has no rotating disc."""
         rv, vsini = (
             each if highest_power > least else replace(each, default=0.0)
-            for each, least in ((RV, _SHOWS_RV), (VSINI, _SHOWS_VSINI))
+            for each, least in ((RV, SHOWS_RV), (VSINI, SHOWS_VSINI))
         )
         shift, turbulence = parameters.take(rv), parameters.take(TURBULENCE)
         if is_transit:

@@ -26,6 +26,8 @@ POWER_SCALE = declare(
     1.0,
 )
 
+SHOWS_RV, SHOWS_VSINI = 1000.0, 5000.0  # resolving powers above which each has no default
+
 # Knots of a cubic spline, by wavelength in um. docs/instruments.md gives their sources and errors.
 MODES: dict[str, dict[float, float]] = {
     "NIRSpec/PRISM": {

@@ -24,8 +24,8 @@ def facts(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def number(header: dict[str, Any], key: str) -> float | None:
-    value = header.get(key)
-    return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else None
+    text = str(header.get(key)).strip()  # some headers quote their numbers
+    return float(text) if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", text) else None
 
 
 def _angle(value: Any, degrees: int) -> float | None:

@@ -8,8 +8,8 @@ import pytest
 from typer.testing import CliRunner
 
 from emberline.cli import app
-from emberline.config.first import BUILTIN_RANGES
 from emberline.config.loading import load_config
+from emberline.config.proposal import BUILTIN_RANGES
 from emberline.fit.column import Column
 from emberline.fit.segment import read_segments
 from emberline.parameters.matching import Parameters
@@ -88,14 +88,21 @@ def test_flags_reach_the_config(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("start", "co", "outside"),
-    [(2128, "builtin:CO", "error"), (1200, "exomol:CO", "error"), (900, "exomol:CO", "zero")],
+    ("start", "power", "sources"),
+    [
+        (4700, 5e4, "builtin:CO exomol:H2O"),
+        (1150, 5e4, "exomol:H2O exomol:CH4"),
+        (900, 5e4, "exomol:H2O builtin:K"),
+        (4400, 1800, "exomolop:CO exomolop:H2O exomolop:CO2"),
+        (4400, 2700, "builtin:CO exomol:H2O exomol:CO2"),
+    ],
 )
-def test_beyond_the_built_in_data_it_names_published_sources(start, co, outside):
-    init(spectrum(start))
+def test_it_proposes_the_gases_of_the_range_from_tables_that_are_fine_enough(start, power, sources):
+    init(spectrum(start), "--resolving-power", power)
     config = load_config("dwarf.toml")
-    assert {name: each.source for name, each in config.absorbers.items()} == {"CO": co, "H2O": "exomol:H2O"}
-    assert (config.atmosphere.cia, config.atmosphere.cia_outside) == (("cia:H2-H2", "cia:H2-He"), outside)
+    assert [each.source for each in config.absorbers.values()] == sources.split()
+    assert config.atmosphere.cia == ("cia:H2-H2", "cia:H2-He")
+    assert config.atmosphere.cia_outside == ("zero" if start < 1000 else "error")
 
 
 def test_its_built_in_ranges_are_the_servers():
