@@ -39,7 +39,8 @@ class Doublet:
         if np.abs(offsets).min() <= alkali.REACH:
             with jax.enable_x64(True):
                 for row, kelvin in zip(out, temperatures, strict=True):
-                    row += alkali.compiled(self.element, offsets, np.full(len(pressures), kelvin), pressures)
+                    kelvins = np.full(len(pressures), kelvin)
+                    row += np.asarray(alkali.compiled(self.element, offsets, kelvins, np.asarray(pressures)))
         return out.astype(np.float32)
 
 
