@@ -1,4 +1,4 @@
-"""A better frame from warm-up draws.
+"""A better frame from draws: its own at first, and then the chains'.
 
 Their gradients say as much as their positions. For a Gaussian, the two together give the frame exactly from
 barely more draws than there are parameters.
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from emberline.inference.frame import LANDMARKS, Frame
+from emberline.inference.peak import Map
 from emberline.inference.target import Target
 from emberline_core.grid import Floats
 
@@ -18,6 +19,37 @@ _FOLDS = 4
 _LINEAR = 1000.0  # how much less the linear terms are penalised
 _WORTHWHILE = 0.85  # a term must leave under this share of the variance of unseen draws
 _SLIGHT = 0.02  # of a parameter's own variance: no term is worth fitting to less
+_SCOUTS = 128  # draws in a pass, at least
+_MOST_PASSES = 10
+_KEPT = 0.8  # of them; the rest lie too far off the ridge for their gradients to point at it
+_CLOSE = 1.5  # the interquartile range of the log-weights, under which the chains do better
+_SLIGHT_GAIN = 0.2  # in the mean log-weight
+
+
+def scout(frame: Frame, target: Target, prior_spread: Floats, seed: int, side_by_side: Map) -> Frame:
+    """Fit the frame to its own draws, again and again, and give the one that was closest to the posterior.
+
+    Each costs one gradient, where a chain in a straight frame pays dozens to move along a curved ridge.
+    """
+    random, count = np.random.default_rng([seed, 6]), max(_SCOUTS, 3 * target.size)
+    tried: list[tuple[float, Frame]] = []
+    states: list[tuple[Floats, Floats]] = []
+    for _ in range(_MOST_PASSES):
+        positions, density = frame.placed(random.standard_normal((count, target.size)))
+        energies, gradients = map(np.array, zip(*side_by_side(target, positions), strict=True))
+        log_weights = -energies - density
+        kept = np.argsort(-log_weights)[: int(_KEPT * count)]
+        tried.append((log_weights[kept].mean(), frame))
+        if not np.isfinite(log_weights[kept]).all():
+            break  # a wall cuts the posterior, which no gradient shows
+        bounds = [bound for bound, _ in tried]
+        has_stalled = len(bounds) > 3 and max(bounds[-2:]) < max(bounds[:-2]) + _SLIGHT_GAIN
+        if has_stalled or (not states and np.ptp(np.quantile(log_weights[kept], [0.25, 0.75])) < _CLOSE):
+            break
+        states.append((positions[kept], gradients[kept]))
+        positions, gradients = map(np.concatenate, zip(*states[-2:], strict=True))
+        frame = fit_frame(frame, positions, gradients, prior_spread, target)[0]
+    return max(tried, key=lambda each: each[0])[1]
 
 
 def fit_frame(

@@ -110,7 +110,7 @@ class Chains:
             return
         run.step_size = float(np.exp(np.log(new.step_size[:, len(iterations) // 3 :]).mean()))
         if run.length < run.warmup:  # the last round tunes the step size alone
-            recent = run.since(run.length // 5)
+            recent = run.since(max(run.length - ROUND, 0) // 4)
             positions, gradients = (
                 each.reshape(-1, self._target.size).astype(float)
                 for each in (recent.position, recent.gradient)

@@ -68,6 +68,18 @@ class Frame(NamedTuple):
 
         return lax.scan(shear, straight, self.order)[0], jnp.log(slope).sum()
 
+    def placed(self, white: Floats) -> tuple[Floats, Floats]:
+        """`place` for (draw, size) on the host, with the log-density that unit Gaussian draws have there."""
+        positions, slope, _ = self.stretch(self.centre + white @ self.scale.T)
+        for index in self.order:
+            features = self.features(positions)
+            positions[:, index] += positions @ self.slopes[0, index] + features @ self.slopes[1, index]
+            if self.weights[index].any():
+                similarity = features * self.relevance[index] @ self.landmarks.T
+                positions[:, index] += (1 + similarity) ** 3 @ self.weights[index]
+        density = -np.sum((white**2 + np.log(2 * np.pi)) / 2 + np.log(slope), axis=1)
+        return positions, density - np.linalg.slogdet(self.scale)[1]
+
     def whiten(self, positions: Floats) -> Floats:
         """The inverse of `place`, for (draw, size) positions on the host."""
         return np.linalg.solve(self.scale, (self.unstretch(self.straighten(positions)) - self.centre).T).T

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from emberline.inference.adaptation import scout
 from emberline.inference.correction import Correction
 from emberline.inference.marginal import first_frame
 from emberline.inference.nuts import ROUND, Draw, Nuts, stack
@@ -71,9 +72,10 @@ class Start:
             peaks, frame = self.correction.settle(peaks, self.search.spread)
         else:
             frame = first_frame(target, peaks[0], self.side_by_side)
+        frame = scout(frame, target, self.search.spread, settings.seed, self.side_by_side)
         random, starts = np.random.default_rng([settings.seed, 2]), []
         for _ in range(settings.chains):
-            position = frame.stretch(frame.centre + frame.scale @ random.standard_normal(target.size))[0]
+            position = frame.placed(random.standard_normal((1, target.size)))[0][0]
             while not self._is_plausible((state := target(position))[0], peaks[0]):
                 position = peaks[0].position + (position - peaks[0].position) / 2
             starts.append(Draw(position, *state, 0.0, 0, 0.0, False, 0.0))
