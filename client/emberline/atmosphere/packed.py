@@ -4,7 +4,9 @@ Wavenumbers are cut into tiles. A slot holds one table's rows for one tile, so t
 temperature are both taken while those rows are in the cache. Where an absorber cannot matter it has no slot.
 """
 
+import mmap
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -25,7 +27,6 @@ from emberline_core.opacity.table import Table
 from emberline_core.precision import is_concrete
 
 _ROWS = 4  # that a value reads
-_ALIGNMENT = 64  # bytes; JAX takes over host memory that is so aligned, and copies any other
 
 
 class _Splines(eqx.Module):
@@ -96,7 +97,8 @@ class Packed(eqx.Module):
                 # A B-spline stays below its largest coefficient.
                 if most is None or most @ np.exp(np.maximum.reduceat(piece.max(axis=1), first)) > 1:
                     slots.append((gas, number, tile, count))
-                    pieces.append(np.pad(piece, ((0, 0), (0, grid.tile - piece.shape[1])), "edge"))
+                    pieces.append(padded := _pages(len(piece), grid.tile))
+                    padded[:, : piece.shape[1]], padded[:, piece.shape[1] :] = piece, piece[:, -1:]
                     count += len(piece)
         self.grid, self._rows = grid, _joined(pieces, count, grid.tile)
         self._slots = jnp.asarray(
@@ -134,14 +136,18 @@ class Packed(eqx.Module):
         return jnp.concatenate(first), jnp.concatenate(weights)
 
 
+def _pages(rows: int, points: int) -> Any:
+    """An array that goes back to the system when it is freed, and that JAX takes over without a copy."""
+    memory = mmap.mmap(-1, max(4 * rows * points, 1), access=mmap.ACCESS_COPY)
+    if hasattr(mmap, "MADV_HUGEPAGE"):
+        with suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory, np.float32, rows * points).reshape(rows, points)
+
+
 def _joined(pieces: list[Any], count: int, points: int) -> Array:
     """Each piece is freed as it is copied, so the tables are never held twice."""
-    memory = np.empty(4 * count * points + _ALIGNMENT, np.uint8)
-    rows = (
-        memory[-memory.ctypes.data % _ALIGNMENT :][: 4 * count * points]
-        .view(np.float32)
-        .reshape(count, points)
-    )
+    rows = _pages(count, points)
     while pieces:
         piece = pieces.pop()
         count -= len(piece)

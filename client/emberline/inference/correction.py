@@ -24,7 +24,8 @@ POOR = 0.35  # measured on so few draws, this keeps the true spread under 0.5
 LEAST_EFFECTIVE = 0.5  # share of the draws
 _GLANCE = 32  # draws, which suffice if they show half of what is negligible
 _PROBE = 96
-_BATCH = 64  # exact spectra that are held at once
+_BATCH = 64  # exact spectra at once, at least
+_BATCH_PIXELS = 5e6  # of them all; a wide band reads its tables anew for each batch
 _MOST_REFINEMENTS = 6
 _MOST_PASSES = 5
 _MOST_RIVALS = 3
@@ -77,7 +78,9 @@ class Correction:
 
     def _weigh_rivals(self, peaks: list[Peak], prior_spread: Floats) -> list[Peak]:
         """Each peak that may matter, under an anchor of its own. The heaviest's stays."""
-        found = [self._centre(peaks[0], prior_spread)]
+        white = 2 * np.random.default_rng([self._seed, 7]).standard_normal((4, self.target.size))
+        around = self._allowed(peaks[0].position + np.r_[white, -white] @ peaks[0].scale.T, peaks[0])
+        found = [self._centre(peaks[0], prior_spread, around)]
         doubt = 2 * abs(found[0][0].log_mass - peaks[0].log_mass) + 3 - np.log(LEAST_SHARE)
         for rival in peaks[1 : 1 + _MOST_RIVALS]:
             if rival.log_mass > peaks[0].log_mass - doubt:
@@ -89,13 +92,15 @@ class Correction:
         least, lowest = found[0][0].log_mass + np.log(LEAST_SHARE), min(peak.energy for peak, _ in found)
         return [peak for peak, _ in found if peak.log_mass >= least or peak.energy == lowest]
 
-    def _centre(self, peak: Peak, prior_spread: Floats) -> tuple[Peak, Anchor]:
-        """Anchor in value alone, and follow the peak until it stays."""
+    def _centre(self, peak: Peak, prior_spread: Floats, around: Any = ()) -> tuple[Peak, Anchor]:
+        """Anchor in value alone, and follow the peak until it stays.
+
+        The positions `around` it tell the exact model at once how far its tables must reach.
+        """
         for _ in range(_MOST_PASSES):
-            (look,) = self._look(peak.position[None])
-            self.target.anchor_to(
-                Anchor.constant(self._ratios([look], self._exact([look]))[0], len(look.features))
-            )
+            looks, around = self._look(np.array([peak.position, *around])), ()
+            ratios = self._ratios(looks, self._exact(looks))
+            self.target.anchor_to(Anchor.constant(ratios[0], len(looks[0].features)))
             old, peak = peak, self.follow(peak, prior_spread)
             if old.distance(peak.position) < 3:
                 break
@@ -191,9 +196,10 @@ class Correction:
 
     def log_weights(self, positions: Floats, keep: Callable[[slice, Floats], None]) -> None:
         """Hand `keep` those of each batch."""
-        for start in range(0, len(positions), _BATCH):
+        batch = max(_BATCH, int(_BATCH_PIXELS / len(self.target.anchor.offset)))
+        for start in range(0, len(positions), batch):
             self._report("Weighing the draws by the exact model", start, len(positions))
-            part = slice(start, start + _BATCH)
+            part = slice(start, start + batch)
             looks = self._look(positions[part])
             keep(part, self._gains([each.anchored for each in looks], self._exact(looks), positions[part]))
 
