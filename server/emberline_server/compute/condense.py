@@ -26,6 +26,7 @@ from emberline_core.packing import pack, unpack
 from emberline_server.compute import passes
 from emberline_server.compute.voigt_lines import VoigtLines, at_temperature, direct_sum, doppler_deviation
 from emberline_server.compute.widths import pick_widths
+from emberline_server.conversion.distinct import distinct
 from emberline_server.conversion.stream import CHUNK_LINES, MergedStream, columns_of, to_rows
 from emberline_server.store.merging import rechunk
 
@@ -34,11 +35,13 @@ BAND = 10.0  # cm-1; a list is condensed in bands of this width
 _CELL, _CELL_TEMPERATURE = 2.0, 700.0  # Doppler standard deviations, at this many K
 _CROWDED = 40  # lines in a cell
 _STRONG = 0.05  # of its cell's strength, at any of these temperatures
-_STRONG_AT = np.array([100.0, 300.0, 800.0, 2500.0])
+_STRONG_AT = 100.0, 300.0, 800.0, 2500.0
 _POSITIONS = chebpts1(5)
 _WIDTH_ERROR, _MOST_WIDTHS, _WIDTH_SAMPLE = 1e-2, 12, 400
+_TURNS = np.exp(2j * np.pi * np.arange(12) / 12).astype(np.complex64)
+_FACTOR_ERROR = 2e-5  # of the polynomials in width, as a root mean square
 _DENSITY, _COLDEST_RUNG, _HOTTEST = 4, 26, 20_000.0  # rungs an octave; 90.5 K; K
-_LINES_AT_ONCE = 2048  # so that the arrays of all temperatures stay in the cache
+_LINES_AT_ONCE = 4096  # so that the arrays of all temperatures stay in the cache
 _LEAST_EXPONENT = -60.0  # float32 is slow near its smallest numbers
 _WHOLE = 2**15  # shares are kept as multiples of one over this
 _CHECKED_AT = (500.0, 1300.0, 2800.0), np.array([1e-3, 0.1, 10.0])  # K and bar
@@ -61,37 +64,39 @@ class Crowd:
     mean_width: Floats
     natural_width: Floats
 
-    def at(self, isotopologue: Isotopologue, temperature: float) -> VoigtLines:
+    def at(self, isotopologue: Isotopologue, temperatures: Floats) -> VoigtLines:
         """Between rungs, their stand-ins are blended. Beyond them, ln(total) is linear in 1/T."""
         rungs = range(_COLDEST_RUNG, _COLDEST_RUNG + len(self.widths))
-        position = np.clip(round(math.log2(temperature) * _DENSITY, 9), rungs[0], rungs[-1])
-        blend = stencil(np.array([position]), rungs, TEMPERATURE_STENCIL)[0]
-        log_total, mean_width = blend @ self.log_total, math.exp(blend @ np.log(self.mean_width))
-        if position in (rungs[0], rungs[-1]):
-            end, inner = (0, 1) if position == rungs[0] else (-1, -2)
+        position = np.clip(np.round(np.log2(temperatures) * _DENSITY, 9), rungs[0], rungs[-1])
+        blend, kelvin = stencil(position, rungs, TEMPERATURE_STENCIL), temperatures[:, None]
+        log_total, mean_width = blend @ self.log_total, np.exp(blend @ np.log(self.mean_width))[:, None]
+        for end, inner in ((0, 1), (-1, -2)):
             coldness = 2.0 ** (-np.array([rungs[end], rungs[inner]]) / _DENSITY)
             slope = (self.log_total[end] - self.log_total[inner]) / (coldness[0] - coldness[1])
-            log_total = log_total + slope * (1 / temperature - coldness[0])
-        used = np.flatnonzero(blend)
-        shares = self.shares[used].astype(np.float32).view(_like(self.widths, np.float32)) / _WHOLE
-        shares *= (blend[used, None] / shares.sum(axis=(2, 3)).real)[..., None, None]
-        widths = self.widths[used] + self.widths[used].real * (mean_width / self.mean_width[used, None] - 1)
+            log_total += slope * (1 / kelvin - coldness[0]) * (position == rungs[end])[:, None]
 
-        picked = pick_widths(
-            widths.ravel(), np.ones(widths.size), _WIDTH_ERROR / 100, widths.shape[1] + (len(used) > 1)
+        # The rungs' widths are stretched to each temperature's mean, and then shared between a few.
+        used, count = np.flatnonzero(blend.any(axis=0)), self.widths.shape[1]
+        widths = (self.widths[used] / self.mean_width[used, None]).ravel()
+        picked = pick_widths(widths, np.ones(len(widths)), _WIDTH_ERROR / 100, count + (len(used) > 1))
+        to_picked = (picked.to_nodes @ picked.basis).T * blend[:, used, None].repeat(count, axis=1)
+        shares = self.shares[used].astype(np.float32).view(_like(self.widths, np.float32))
+        shares /= shares.sum(axis=(2, 3), keepdims=True).real
+        strength = np.moveaxis(shares, 0, 2).reshape(-1, len(widths)) @ to_picked.astype(shares.dtype)
+
+        centres = np.exp((self.cells[:, None] + (1 + _POSITIONS) / 2).ravel() * _cell(isotopologue))
+        factor = np.exp(log_total - isotopologue.log_partition_function(kelvin)).repeat(
+            len(_POSITIONS), axis=1
         )
-        shares = np.moveaxis(shares, 0, 2).reshape(-1, widths.size) @ (picked.to_nodes @ picked.basis).T
-        widths = picked.nodes
-
-        centres = np.exp((self.cells[:, None] + (1 + _POSITIONS) / 2) * _cell(isotopologue))
-        factor = np.exp(log_total - isotopologue.log_partition_function(temperature))[:, None]
-        strength = shares * (-np.expm1(-C2 * centres / temperature) * factor).reshape(-1, 1)
+        strength *= (-np.expm1(-C2 * centres / kelvin) * factor)[..., None]
+        strength = strength.reshape(len(kelvin), -1)
+        natural = np.maximum(blend @ self.natural_width[:, None], 0)
         return VoigtLines(
-            np.repeat(centres, widths.size),
-            strength.ravel(),
-            np.full(strength.size, doppler_deviation(isotopologue.mass, temperature)),
-            np.tile(widths, centres.size),
-            np.full(strength.size, max(blend @ self.natural_width, 0)),
+            np.repeat(centres, len(picked.nodes)),
+            strength,
+            np.broadcast_to(np.float32(doppler_deviation(isotopologue.mass, kelvin)), strength.shape),
+            np.tile((picked.nodes * mean_width).astype(strength.dtype), len(centres)),
+            np.broadcast_to(np.float32(natural), strength.shape),
         )
 
 
@@ -107,11 +112,11 @@ class Condensed:
     def _log_weight(self) -> Floats:
         return self.exact.log_weight()
 
-    def at(self, temperature: float) -> VoigtLines:
-        stand_ins = [
-            each.at(self.exact.isotopologues[each.isotopologue], temperature) for each in self.crowds
-        ]
-        exact = at_temperature(self.exact, temperature, self._log_weight)
+    def at(self, temperatures: Floats, isotopologues: tuple[Isotopologue, ...] = ()) -> VoigtLines:
+        """In float32, within half an octave. `isotopologues` may bring longer partition functions."""
+        lines = replace(self.exact, isotopologues=isotopologues or self.exact.isotopologues)
+        stand_ins = [each.at(lines.isotopologues[each.isotopologue], temperatures) for each in self.crowds]
+        exact = at_temperature(lines, temperatures, self._log_weight, np.float32)
         return VoigtLines.join([exact, *stand_ins]) if stand_ins else exact
 
     def count(self, low: float, high: float) -> int:
@@ -143,20 +148,20 @@ class Condensed:
 
 
 def condense(stream: MergedStream, band: int) -> Condensed:
-    exact, crowds, error = [stream.header], list[Crowd](), 0.0
+    exact, error = [stream.header], 0.0
+    gathered: list[list[_Gathering]] = [[] for _ in stream.header.isotopologues]
     fallbacks: Counter[tuple[str, str]] = Counter()
     for rows in rechunk(stream.rows(band * BAND, np.nextafter((band + 1) * BAND, 0), fallbacks), CHUNK_LINES):
         passes.check_in()
         chunk = stream.lines(rows)
-        for number, isotopologue in enumerate(chunk.isotopologues):
-            lines = chunk[chunk.isotopologue == number] if chunk.isotopologues[1:] else chunk
-            kept, crowd = _split(lines, number, isotopologue)
-            exact.append(lines[kept])
-            if crowd:
-                if not any(each.isotopologue == number for each in crowds):
-                    error = max(error, _measure(lines, kept, crowd))
-                crowds.append(crowd)
+        for number, own in enumerate(gathered):
+            lines = chunk[np.flatnonzero(chunk.isotopologue == number)] if gathered[1:] else chunk
+            is_first, kept = not own, _split(lines, number, own)
+            exact.append(lines[np.flatnonzero(kept)])
+            if own and is_first:
+                error = max(error, _measure(lines, kept, own[0].crowd()))
     record = {"fallbacks": [[*key, lines] for key, lines in sorted(fallbacks.items())]}
+    crowds = [each.crowd() for own in gathered for each in own]
     return Condensed(Lines.concatenate(exact), crowds, record | {"measured_error": error})
 
 
@@ -170,106 +175,163 @@ def _like(values: NDArray[Any], real: type) -> Any:
     return np.result_type(real, np.complex64) if np.iscomplexobj(values) else real
 
 
-def _split(lines: Lines, number: int, isotopologue: Isotopologue) -> tuple[NDArray[np.bool_], Crowd | None]:
-    """Which lines stay exact, and the stand-ins of the others."""
-    position = np.log(lines.wavenumber) / _cell(isotopologue)
-    cells = np.floor(position).astype(np.int64)
-    first = np.flatnonzero(np.diff(cells, prepend=cells[:1] - 1))
+def _split(lines: Lines, number: int, gathered: list["_Gathering"]) -> NDArray[np.bool_]:
+    """Which lines stay exact. The others join the last gathering, or a new one if its widths do not serve."""
+    position = np.log(lines.wavenumber) / _cell(lines.isotopologues[number])
+    cells = np.floor(position)
+    first = np.flatnonzero(np.diff(cells, prepend=-np.inf) != 0)
     counts = np.diff(first, append=len(cells))
     kept = np.repeat(counts < _CROWDED, counts)
     if kept.all():
-        return kept, None
-    log_weight = lines.log_weight() - math.log(CROSS_SECTION_UNIT)
+        return kept
+    thermal = np.array([lines.log_weight() - math.log(CROSS_SECTION_UNIT), lines.lower_energy], np.float32)
     for temperature in _STRONG_AT:
-        exponent = (log_weight - C2 / temperature * lines.lower_energy).astype(np.float32)
+        exponent = thermal[0] - C2 / temperature * thermal[1]
         kept[np.argpartition(exponent, -len(first))[-len(first) :]] = True  # the strongest of all, one a cell
         exponent -= np.repeat(np.maximum.reduceat(exponent, first), counts)
         strength = np.exp(np.maximum(exponent, _LEAST_EXPONENT))
         kept |= strength >= np.repeat(_STRONG * np.add.reduceat(strength, first), counts)
-    weak = np.flatnonzero(~kept)
-    if not len(weak):
-        return kept, None
-    return kept, _crowd(lines, weak, log_weight[weak], position[weak], number)
-
-
-def _crowd(lines: Lines, weak: NDArray[np.intp], log_weight: Floats, position: Floats, number: int) -> Crowd:
-    hottest = math.log2(min(lines.isotopologues[number].temperature[-1], _HOTTEST)) * _DENSITY
-    temperatures = 2 ** (np.arange(_COLDEST_RUNG, max(hottest + 2, _COLDEST_RUNG + 6)) / _DENSITY)
-    to_exponent = np.array([np.ones(len(temperatures)), -C2 / temperatures], np.float32)
-    log_ratio = np.log(REFERENCE_TEMPERATURE / temperatures).astype(np.float32)
-    thermal = np.array([log_weight, lines.lower_energy[weak]], np.float32)
-    natural = (lines.einstein_a[weak] / (4 * math.pi * SPEED_OF_LIGHT)).astype(np.float32)
-    # Most lists have only a few dozen different widths. Equal ones are told by a sum that no others share.
-    columns, has_shifts = [*lines.width, *lines.width_exponent, lines.shift], lines.shift.any()
-    kind = reduce(np.add, (math.sqrt(n + math.pi) * each for n, each in enumerate(columns)))[weak]
-
-    def distinct_widths(which: slice) -> tuple[Any, NDArray[np.intp]]:
-        """(width, rung), and which of them each line has."""
-        kinds = np.unique(kind[which], sorted=True)
-        index, one = kinds.searchsorted(kind[which]), np.empty(len(kinds), np.intp)
-        one[index] = weak[which]
-        width, exponent = (
-            each[:, one, None].astype(np.float32) for each in (lines.width, lines.width_exponent)
+    if len(weak := np.flatnonzero(~kept)):
+        # Most lists have only a few dozen different widths. Equal ones have a sum that no others share.
+        columns = [*lines.width, *lines.width_exponent, lines.shift]
+        some, kind = distinct(
+            reduce(np.add, (math.sqrt(n + math.pi) * c for n, c in enumerate(columns)))[weak]
         )
-        total = np.sum(width * np.exp(exponent * log_ratio), axis=0)
-        return total + 1j * lines.shift[one, None].astype(np.float32) if has_shifts else total, index
+        kinds = lines[weak[some]]
+        sample = _sample(kinds, _temperatures(lines.isotopologues[number]))
+        if not gathered or not gathered[-1].serves(sample):
+            gathered.append(_Gathering(number, sample))
+        natural = lines.einstein_a[weak] / (4 * math.pi * SPEED_OF_LIGHT)
+        gathered[-1].add(position[weak], thermal.take(weak, axis=1), natural, kinds, kind, sample)
+    return kept
 
-    nodes, to_nodes = _width_nodes(distinct_widths(slice(0, None, max(len(weak) // _WIDTH_SAMPLE, 1)))[0].T)
-    roots = np.sqrt(nodes.T).astype(_like(nodes, np.float32))
-    cell_of = np.floor(position)
-    first = np.flatnonzero(np.diff(cell_of, prepend=-np.inf))
-    cells, counts = cell_of[first].astype(np.int64), np.diff(first, append=len(weak))
-    powers = np.ones((len(_POSITIONS), len(weak)), np.float32)
-    powers[1] = 2 * (position - cell_of) - 1
-    for n in range(2, len(powers)):
-        powers[n] = powers[n - 1] * powers[1]
 
-    # Powers of the position, times strength, times Newton's polynomials in the root of the width.
-    moments = np.zeros((len(cells), len(_POSITIONS), *roots.shape), _like(nodes, float))
-    natural_sum = np.zeros(len(nodes))
-    for start in range(0, len(weak), _LINES_AT_ONCE):
-        which = slice(start, min(start + _LINES_AT_ONCE, len(weak)))
-        widths, index = distinct_widths(which)
-        root, basis = np.sqrt(widths), np.ones((len(widths), *roots.shape), roots.dtype)
-        for n in range(1, len(roots)):
-            basis[:, n] = basis[:, n - 1] * (root - roots[n - 1])
-        strength = np.exp(np.maximum(thermal[:, which].T @ to_exponent, _LEAST_EXPONENT))
-        natural_sum += natural[which] @ strength
-        terms = basis.take(index, axis=0)
-        terms *= strength[:, None]
-        rows = terms.view(np.float32).reshape(len(terms), -1)
-        for cell, run in _runs(first, which):
-            part = powers[:, run] @ rows[run.start - start : run.stop - start]
-            moments[cell] += part.view(roots.dtype).reshape(moments.shape[1:])
+def _temperatures(isotopologue: Isotopologue) -> Floats:
+    hottest = math.log2(min(isotopologue.temperature[-1], _HOTTEST)) * _DENSITY
+    return 2 ** (np.arange(_COLDEST_RUNG, max(hottest + 2, _COLDEST_RUNG + 6)) / _DENSITY)
 
-    by_rung = np.moveaxis(moments, -1, 0)  # (rung, cell, power, polynomial)
-    total, to_positions = by_rung[..., 0, 0].real, np.linalg.inv(np.vander(_POSITIONS, increasing=True))
-    weights = np.einsum("qp,twn,tcqn->tcpw", to_positions, to_nodes, by_rung, optimize=True)
-    mean_width = np.sum(weights.sum(axis=(1, 2)) * nodes, axis=1).real / total.sum(axis=1)
-    shares = weights / total[..., None, None]
-    return Crowd(
-        number,
-        cells,
-        counts,
-        np.log(total).astype(np.float32),
-        np.rint(np.ascontiguousarray(shares).view(float) * _WHOLE).astype(np.int32),
-        nodes,
-        np.maximum(mean_width, 1e-30),
-        natural_sum / total.sum(axis=1),
-    )
+
+def _sample(kinds: Lines, temperatures: Floats) -> NDArray[Any]:
+    """The widths of some kinds, and of the outermost, at which a polynomial errs most."""
+    has_shifts, chosen = kinds.shift.any(), list(range(0, len(kinds), max(len(kinds) // _WIDTH_SAMPLE, 1)))
+    for width in _widths(kinds, temperatures[[0, len(temperatures) // 2, -1]], has_shifts).T:
+        root = np.sqrt(width)
+        chosen += [int(np.argmax((root * turn).real)) for turn in (_TURNS if has_shifts else (1, -1))]
+    return _widths(kinds[np.unique(chosen)], temperatures, has_shifts)
+
+
+def _widths(lines: Lines, temperatures: Floats, has_shifts: bool) -> NDArray[Any]:
+    """(line, temperature)"""
+    log_ratio = np.log(REFERENCE_TEMPERATURE / temperatures).astype(np.float32)
+    width, exponent = (each[..., None].astype(np.float32) for each in (lines.width, lines.width_exponent))
+    total = np.sum(width * np.exp(exponent * log_ratio), axis=0)
+    return total + 1j * lines.shift[:, None].astype(np.float32) if has_shifts else total
+
+
+class _Gathering:
+    """Sums over each cell's weak lines: strength, times powers of position, times polynomials in width."""
+
+    def __init__(self, number: int, sample: NDArray[Any]) -> None:
+        self._number, (self._nodes, self._to_nodes) = number, _width_nodes(sample.T)
+        self._roots = np.sqrt(self._nodes.T).astype(sample.dtype)  # (node, rung)
+        self._typical = np.sqrt(np.abs(sample)).mean(axis=0) + np.float32(1e-3)
+        self._remainder = np.abs(self._polynomials(sample)[:, -1]).max()
+        self._natural = np.zeros(len(self._nodes))
+        self._parts: list[tuple[NDArray[Any], ...]] = []
+
+    def _polynomials(self, widths: NDArray[Any]) -> NDArray[Any]:
+        """(line, polynomial, rung): Newton's, in the root of the width over a typical one, and the next."""
+        root, terms = np.sqrt(widths), [np.ones_like(widths)]
+        for node in self._roots:
+            terms.append(terms[-1] * ((root - node) / self._typical))
+        return np.stack(terms, axis=1)
+
+    def serves(self, sample: NDArray[Any]) -> bool:
+        """About as well as it does the widths that it was made for."""
+        if sample.dtype != self._roots.dtype:
+            return False
+        return bool(np.abs(self._polynomials(sample)[:, -1]).max() <= 1.2 * self._remainder)
+
+    def _factors(self, kinds: Lines, sample: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """A kind's polynomials, at all rungs, are a few (factor, kind) times (factor, polynomial, rung)."""
+
+        def flat(widths: NDArray[Any]) -> NDArray[np.float32]:
+            return self._polynomials(widths)[:, :-1].reshape(len(widths), -1).view(np.float32)
+
+        mean = (values := flat(sample)).mean(axis=0, dtype=float)
+        _, sizes, patterns = np.linalg.svd(values - mean, full_matrices=False)
+        patterns = patterns[sizes > _FACTOR_ERROR * math.sqrt(values.size)]
+        factors = np.ones((1 + len(patterns), len(kinds)), np.float32)
+        for start in range(0, len(kinds), _LINES_AT_ONCE):
+            which = slice(start, start + _LINES_AT_ONCE)
+            widths = _widths(
+                kinds[which], _temperatures(kinds.isotopologues[self._number]), np.iscomplexobj(sample)
+            )
+            factors[1:, which] = patterns @ (flat(widths) - mean).T
+        return factors, np.vstack([mean, patterns]).view(self._nodes.dtype).reshape(-1, *self._roots.shape)
+
+    def add(
+        self,
+        position: Floats,
+        thermal: NDArray[np.float32],
+        natural: Floats,
+        kinds: Lines,
+        kind: NDArray[np.intp],
+        sample: NDArray[Any],
+    ) -> None:
+        """Each line's position in cells, ln(weight) and lower energy, natural width, and kind of width."""
+        temperatures = _temperatures(kinds.isotopologues[self._number])
+        to_exponent = np.array([np.ones(len(temperatures)), -C2 / temperatures], np.float32).T
+        (factors, patterns), cell_of = self._factors(kinds, sample), np.floor(position)
+        first = np.flatnonzero(np.diff(cell_of, prepend=-np.inf) != 0)
+        offset, count = (2 * (position - cell_of) - 1).astype(np.float32), len(factors)
+        sums = np.zeros((len(first), len(_POSITIONS) * count + 1, len(temperatures)))
+        for start in range(0, len(position), _LINES_AT_ONCE):
+            which = slice(start, min(start + _LINES_AT_ONCE, len(position)))
+            terms = np.empty((sums.shape[1], which.stop - start), np.float32)
+            terms[:count], terms[-1] = factors.take(kind[which], axis=1), natural[which]
+            for row in range(count, len(terms) - 1, count):
+                np.multiply(terms[row - count : row], offset[which], out=terms[row : row + count])
+            strength = to_exponent @ thermal[:, which]
+            np.exp(strength.clip(_LEAST_EXPONENT, np.inf, out=strength), out=strength)
+            for cell, run in _runs(first, which):
+                sums[cell] += terms[:, run] @ strength[:, run].T
+        self._natural += sums[:, -1].sum(axis=0)
+        by_factor = sums[:, :-1].reshape(len(first), len(_POSITIONS), count, -1).transpose(3, 0, 1, 2)
+        moments = by_factor @ patterns.transpose(2, 0, 1)[:, None]  # (rung, cell, power, polynomial)
+        self._parts.append((cell_of[first].astype(np.int64), np.diff(first, append=len(position)), moments))
+
+    def crowd(self) -> Crowd:
+        cells, counts, moments = zip(*self._parts, strict=True)
+        by_rung, powers = np.hstack(moments), np.arange(len(self._roots))
+        to_nodes = self._to_nodes * self._typical[:, None, None].astype(float) ** powers
+        total, to_positions = by_rung[..., 0, 0].real, np.linalg.inv(np.vander(_POSITIONS, increasing=True))
+        weights = np.einsum("qp,twn,tcqn->tcpw", to_positions, to_nodes, by_rung, optimize=True)
+        mean_width = np.sum(weights.sum(axis=(1, 2)) * self._nodes, axis=1).real / total.sum(axis=1)
+        shares = weights / total[..., None, None]
+        return Crowd(
+            self._number,
+            np.concatenate(cells),
+            np.concatenate(counts),
+            np.log(total).astype(np.float32),
+            np.rint(np.ascontiguousarray(shares).view(float) * _WHOLE).astype(np.int32),
+            self._nodes,
+            np.maximum(mean_width, 1e-30),
+            self._natural / total.sum(axis=1),
+        )
 
 
 def _runs(first: NDArray[np.intp], which: slice) -> Iterator[tuple[int, slice]]:
-    """The cells that these lines are in, and the lines of each."""
+    """The cells that these lines are in, and the lines of each, counted from the first of these."""
     begin, end = first.searchsorted(which.start, "right"), first.searchsorted(which.stop)
-    edges = pairwise([which.start, *first[begin:end].tolist(), which.stop])
+    edges = pairwise([0, *(first[begin:end] - which.start).tolist(), which.stop - which.start])
     return enumerate((slice(*each) for each in edges), int(begin) - 1)
 
 
 def _width_nodes(sample: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """For each rung, equally many widths, and the matrix from Newton's polynomials to weights on them."""
     equal = np.ones(sample.shape[1])
-    tolerance = _WIDTH_ERROR / 5 if np.iscomplexobj(sample) else _WIDTH_ERROR  # a sample misses rare shifts
+    tolerance = _WIDTH_ERROR / 5 if np.iscomplexobj(sample) else _WIDTH_ERROR  # shifts sharpen a profile
     count = max(
         len(pick_widths(each, equal, tolerance, _MOST_WIDTHS).nodes)
         for each in sample[len(sample) // 2 :: _DENSITY]
@@ -288,13 +350,13 @@ def _measure(lines: Lines, kept: NDArray[np.bool_], crowd: Crowd) -> float:
     isotopologue, middle = lines.isotopologues[crowd.isotopologue], crowd.cells[len(crowd.cells) // 2]
     low, high = np.exp((middle + np.array([-1, 2])) * _cell(isotopologue))
     near = slice(*lines.wavenumber.searchsorted([low, high]))
-    points, error = np.linspace(low, high, 13)[4:9], 0.0
-    for temperature in np.clip(_CHECKED_AT[0], *isotopologue.temperature[[0, -1]]):
+    points, error = np.linspace(low, high, 13)[4:7], 0.0
+    for temperature in np.clip(_CHECKED_AT[0], *isotopologue.temperature[[0, -1]])[:, None]:
         every, stand_ins = at_temperature(lines[near], temperature), crowd.at(isotopologue, temperature)
         stand_ins = stand_ins.take(slice(*stand_ins.wavenumber.searchsorted([low, high])))
         strong, weak, found = (
             direct_sum(each, math.inf, points, _CHECKED_AT[1])
-            for each in (every.take(kept[near]), every.take(~kept[near]), stand_ins)
+            for each in (every.where(kept[near]), every.where(~kept[near]), stand_ins)
         )
         error = max(error, float(np.max(np.abs(found - weak) / (strong + weak + 1e-20))))
     return error

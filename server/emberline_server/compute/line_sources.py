@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,12 @@ from emberline_core.opacity.base import CROSS_SECTION_UNIT
 from emberline_server.compute.condense import Condensed, bands
 from emberline_server.compute.line_sum import line_sum
 from emberline_server.compute.multipole import multipole_sum
+from emberline_server.compute.tiling import OnPoints
 from emberline_server.conversion.stream import MergedStream
 from emberline_server.store.library import Shelf
 
 _WIDEST_SPAN = 0.033  # in ln(wavenumber), of the points of one multipole sum
+_AT_ONCE = 4  # temperatures in one
 _BEYOND = 0.6  # in ln T: tiles reach less far past a partition function's ends
 _SMOOTH_FOR = 0.3  # and only their rungs within this are read
 
@@ -49,10 +52,8 @@ class CondensedLines:
     def name(self, low: float, high: float) -> Any:
         return name_of(self.names, self.header.cutoff, low, high)
 
-    def band(self, number: int, header: Lines | None = None) -> Condensed:
-        return Condensed.unpack(
-            self.shelf.read(self.names[number]), self.header if header is None else header
-        )
+    def band(self, number: int) -> Condensed:
+        return Condensed.unpack(self.shelf.read(self.names[number]), self.header)
 
     def reaching(self, low: float, high: float) -> list[int]:
         return _reaching(self.names, self.header.cutoff, low, high)
@@ -81,21 +82,30 @@ class CondensedLines:
             parts.append(band.exact)
         return Lines.concatenate(parts).near(*self.header.window)
 
-    def __call__(self, wavenumber: Floats, temperatures: Floats, pressures: Floats) -> NDArray[Any]:
-        values = np.zeros((len(temperatures), len(pressures), len(wavenumber)), np.float32)
-        header = _continued(self.header, temperatures)
+    def on(self, wavenumber: Floats) -> OnPoints:
         spans = np.log(wavenumber / wavenumber[0]) // _WIDEST_SPAN
-        for span in np.unique(spans):
-            points = slice(*spans.searchsorted([span, span + 1]))
-            held = [self.band(each, header) for each in self.reaching(*wavenumber[points][[0, -1]])]
-            window = tuple(wavenumber[points][[0, -1]])
-            exact = replace(Lines.concatenate([header, *(band.exact for band in held)]), window=window)
-            lines = Condensed(exact.near(*window), [crowd for band in held for crowd in band.crowds], {})
-            for row, temperature in zip(values, temperatures, strict=True):
-                row[:, points] = multipole_sum(
-                    lines.at(temperature), header.cutoff, wavenumber[points], pressures
+        parts = np.split(wavenumber, np.flatnonzero(np.diff(spans)) + 1)
+        held = list(map(self._near, parts))
+
+        def at(temperatures: Floats, pressures: Floats) -> NDArray[Any]:
+            rows = []
+            for few in np.split(temperatures, range(_AT_ONCE, len(temperatures), _AT_ONCE)):
+                isotopologues = _continued(self.header, few).isotopologues
+                rows.append(
+                    [
+                        multipole_sum(lines.at(few, isotopologues), self.header.cutoff, points, pressures)
+                        for lines, points in zip(held, parts, strict=True)
+                    ]
                 )
-        return values
+            return rows[0][0] if len(rows) == len(parts) == 1 else np.vstack(list(map(np.dstack, rows)))
+
+        return at
+
+    def _near(self, wavenumber: Floats) -> Condensed:
+        window = wavenumber[0], wavenumber[-1]
+        held = list(map(self.band, self.reaching(*window)))
+        exact = replace(Lines.concatenate([self.header, *(band.exact for band in held)]), window=window)
+        return Condensed(exact.near(*window), [crowd for band in held for crowd in band.crowds], {})
 
 
 @dataclass(frozen=True)
@@ -108,7 +118,10 @@ class ExactLines:
     def name(self, low: float, high: float) -> Any:
         return ["lpf", name_of(self.names, self.stream.header.cutoff, low, high)]
 
-    def __call__(self, wavenumber: Floats, temperatures: Floats, pressures: Floats) -> NDArray[Any]:
+    def on(self, wavenumber: Floats) -> OnPoints:
+        return partial(self._sum, wavenumber)
+
+    def _sum(self, wavenumber: Floats, temperatures: Floats, pressures: Floats) -> NDArray[Any]:
         grid = Grid(
             (wavenumber[0], max(wavenumber[-1], wavenumber[0] * (1 + 1e-6))), "cm-1", max(len(wavenumber), 2)
         )

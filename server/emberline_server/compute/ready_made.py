@@ -8,6 +8,7 @@ does not ring (Hyman 1983, SIAM J. Sci. Stat. Comput. 4, 645).
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from emberline_core.product import Product
 from emberline_core.requests import CrossSectionsRequest
 from emberline_server.compute.cube import cube_product
 from emberline_server.compute.tile import check_size
+from emberline_server.compute.tiling import OnPoints
 from emberline_server.sources.ready_made import ReadyMade
 
 _VERSION = 1  # raise it when the numbers change
@@ -43,6 +45,9 @@ class Interpolated:
     def name(self, low: float, high: float) -> Any:
         files = self.source.files  # only a folder's names say anything
         return [_VERSION, self.source.mass, sorted((f.name * bool(files[1:]), f.sha256) for f in files)]
+
+    def on(self, wavenumber: Floats) -> OnPoints:
+        return partial(self, wavenumber)
 
     def __call__(self, wavenumber: Floats, temperatures: Floats, pressures: Floats) -> NDArray[Any]:
         table = self.source.table

@@ -28,8 +28,11 @@ from emberline_server.store.library import Shelf
 WorkMap = Callable[[Callable[[Any], None], Sequence[Any]], Iterable[None]]
 # From a lowest and a highest wavenumber to a JSON value: all that the cross-sections there depend on.
 Namer = Callable[[float, float], Any]
+# From temperatures within half an octave, and ascending pressures, to (temperature, pressure, wavenumber)
+# cross-sections in CROSS_SECTION_UNIT, which are finite and not negative.
+OnPoints = Callable[[Floats, Floats], NDArray[Any]]
 
-_WARMTHS_AT_ONCE = 2  # in one piece of work
+_WARMTHS_AT_ONCE = 5  # in one piece of work
 
 
 class CrossSections(Protocol):
@@ -38,10 +41,10 @@ class CrossSections(Protocol):
     def name(self, low: float, high: float) -> Any:
         """A `Namer`. It follows content, and not a source's spelling."""
 
-    def __call__(self, wavenumber: Floats, temperatures: Floats, pressures: Floats) -> NDArray[Any]:
-        """(temperature, pressure, wavenumber) in CROSS_SECTION_UNIT, finite and not negative.
+    def on(self, wavenumber: Floats) -> OnPoints:
+        """Read what these points need.
 
-        Tiles reach past a request in all three. Values there only support the interpolation within it, so
+        Tiles reach past a request on every axis. Values there only support the interpolation within it, so
         they must go on smoothly for a few rungs, and may be anything beyond.
         """
 
@@ -126,13 +129,14 @@ def compute_tiles(
     np.empty(
         30 << 20, np.uint8
     )  # once it has freed this much, glibc reuses smaller blocks without page faults
+    on_block = source.on(ladders.wavenumber(block))
     for warmth, group in groupby(places, lambda place: place.warmth):
         passes.check_in()
         if not (own := [place for place in group if f"{name}/{place}" not in shelf]):
             continue
         pressures = ladders.pressures([rung for place in own for rung in ladders.pressure_rungs(place.depth)])
         temperatures = ladders.temperatures(ladders.temperature_rungs(warmth))
-        values = source(ladders.wavenumber(block), temperatures, pressures)
+        values = on_block(temperatures, pressures)
         if not np.isfinite(values).all():
             raise EmberlineError(
                 f"The cross-sections at {temperatures[0]:.3g} K and {pressures[0]:.3g} to "
@@ -160,7 +164,7 @@ def measure(source: CrossSections, request: TableRequest, tiles: Tiles, mass: fl
         pressure, (low, high) = np.array([request.pressures[level]]), request.temperature_ranges[level]
         between = ladders.temperatures(math.floor(math.log2(low * high) / 2 * ladders.density) + 0.5)
         temperature = np.clip([between], low, high)
-        exact = source(grid.wavenumber, temperature, pressure)[0].astype(float)
+        exact = source.on(grid.wavenumber)(temperature, pressure)[0].astype(float)
         most = pressure * BAR * request.max_mmr_per_gravity / (mass * ATOMIC_MASS) * CROSS_SECTION_UNIT
         columns = most * np.geomspace(1, 1e-12, 25)[:, None]
         change = np.exp(-columns * tiles.at(grid, temperature, pressure)) - np.exp(-columns * exact)

@@ -9,6 +9,7 @@ import numpy as np
 from emberline_core.constants import ATMOSPHERE_BAR, C2, REFERENCE_TEMPERATURE
 from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.grid import Floats
+from emberline_server.conversion.distinct import distinct
 from emberline_server.formats.exomol_metadata import Definition
 from emberline_server.formats.exomol_tables import WidthTables
 from emberline_server.store.merging import Rows
@@ -50,8 +51,8 @@ class ExomolWidths:
         self._default = width or _LAST_RESORT[0], _LAST_RESORT[1] if exponent is None else exponent
         self._default_name = "the definition file's default" if width else "a generic value"
 
-    def __call__(self, j_lower: Floats, j_upper: Floats, fallbacks: Fallbacks) -> Floats:
-        """(half-width, exponent) by line."""
+    def __call__(self, j_lower: Floats, j_upper: Floats, counts: np.ndarray, fallbacks: Fallbacks) -> Floats:
+        """(half-width, exponent) for each pair of J, which `counts` lines have."""
         result = np.empty((2, len(j_lower)))
         left = np.arange(len(j_lower))
         for code in (code for code in ("a1", "m0", "a0") if code in self._tables):
@@ -61,20 +62,20 @@ class ExomolWidths:
             index = keys.searchsorted(wanted).clip(max=len(keys) - 1)
             result[:, left] = values[:, index]
             left = left[keys[index] != wanted]
+
+        def fall_back(which: np.ndarray, pair: tuple[float, float], name: str) -> None:
+            if which.size:
+                result[:, which] = np.array(pair)[:, None]
+                used = f"{name} ({pair[0]:g} cm-1/bar, exponent {pair[1]:g})"
+                fallbacks[self._perturber, used] += int(counts[which].sum())
+
         if self._beyond:
             high = j_lower[left] > self._beyond[0]
             name = f"the definition file's value beyond J = {self._beyond[0]:g}"
-            self._fall_back(result, left[high], self._beyond[1:], name, fallbacks)
+            fall_back(left[high], self._beyond[1:], name)
             left = left[~high]
-        self._fall_back(result, left, self._default, self._default_name, fallbacks)
+        fall_back(left, self._default, self._default_name)
         return result
-
-    def _fall_back(
-        self, result: Floats, lines: np.ndarray, pair: tuple[float, float], name: str, fallbacks: Fallbacks
-    ) -> None:
-        if lines.size:
-            result[:, lines] = np.array(pair)[:, None]
-            fallbacks[self._perturber, f"{name} ({pair[0]:g} cm-1/bar, exponent {pair[1]:g})"] += lines.size
 
 
 def _key(first: Floats, second: Floats | float = 0.0) -> Floats:
@@ -95,13 +96,16 @@ class ExomolConverter:
         wavenumber, log_weight, lower_energy, einstein_a, j_lower, j_upper = rows
         beta = C2 / REFERENCE_TEMPERATURE
         thermal = np.log(-np.expm1(-beta * wavenumber)) - beta * lower_energy
-        pairs = [widths(j_lower, j_upper, fallbacks) for widths in self.widths]
+        some, index = distinct(j_lower * 2**20 + j_upper)
+        pairs = [
+            widths(j_lower[some], j_upper[some], np.bincount(index), fallbacks) for widths in self.widths
+        ]
+        shared = [share * pair[0] for share, pair in zip(self.gas.values(), pairs, strict=True)]
         return np.stack(
             [
                 *(wavenumber, log_weight + thermal + self.log_share_over_q, lower_energy, einstein_a),
                 *(np.zeros_like(wavenumber), np.full_like(wavenumber, self.index)),
-                *(share * pair[0] for share, pair in zip(self.gas.values(), pairs, strict=True)),
-                *(pair[1] for pair in pairs),
+                *(each.take(index) for each in (*shared, *(pair[1] for pair in pairs))),
             ]
         )
 

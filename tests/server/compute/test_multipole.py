@@ -37,9 +37,13 @@ def test_the_direct_sum_is_scipys():
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_multipole_sum_is_the_direct_one(kind, temperature):
     lines = KINDS[kind]
-    arguments = at_temperature(lines, temperature), lines.cutoff, POINTS, PRESSURES
+    temperatures = temperature * np.array([1, 1.3])
+    fast = multipole_sum(
+        at_temperature(lines, temperatures, dtype=np.float32), lines.cutoff, POINTS, PRESSURES
+    )
+    slow = [direct_sum(at_temperature(lines, each), lines.cutoff, POINTS, PRESSURES) for each in temperatures]
     typical = 1e-3 if kind == "natural widths" else 3e-5
-    for found, expected in zip(multipole_sum(*arguments), direct_sum(*arguments), strict=True):
+    for found, expected in zip(np.vstack(fast), np.vstack(slow), strict=True):
         assert relative_error(found, expected, floor=1e-3) < 1e-3
         assert found.sum() == pytest.approx(expected.sum(), rel=5e-5)
         assert (
@@ -50,7 +54,7 @@ def test_the_multipole_sum_is_the_direct_one(kind, temperature):
 
 def test_each_line_ends_exactly_at_its_cut_off():
     lines, points = PLAIN[PLAIN.wavenumber < 4350], np.geomspace(4366, 4378, 3000)
-    arguments = at_temperature(lines, 1000), lines.cutoff, points, PRESSURES[1:]
+    arguments = at_temperature(lines, [1000], dtype=np.float32), lines.cutoff, points, PRESSURES[1:]
     found, expected = multipole_sum(*arguments), direct_sum(*arguments)
     assert (expected == 0).any()
     np.testing.assert_allclose(found, expected, rtol=3e-3)
@@ -86,10 +90,10 @@ def test_a_condensed_list_serves_any_temperature_and_pressure(tmp_path, monkeypa
     assert len(band.exact) < len(lines) / 20
     assert band.count(4000, 5000) == len(lines)
     assert 0 < band.record["measured_error"] < 3e-3
-    for temperature in (80, 333, 1024, 1777, 5000):
+    for temperatures in map(np.array, ([80, 100], [333], [1024], [1400, 1777], [5000])):
         found, expected = (
-            direct_sum(each, 25, points, PRESSURES[1:])
-            for each in (band.at(temperature), at_temperature(lines, temperature))
+            np.vstack(direct_sum(each, 25, points, PRESSURES[1:]))
+            for each in (band.at(temperatures), at_temperature(lines, temperatures))
         )
         np.testing.assert_allclose(
             found.sum(axis=1), expected.sum(axis=1), rtol=1e-4 if "shift" in options else 5e-5
@@ -101,4 +105,4 @@ def test_a_condensed_list_serves_any_temperature_and_pressure(tmp_path, monkeypa
 def test_the_condensed_size_does_not_follow_the_number_of_lines(tmp_path):
     (few, small), (many, large) = (condensed(crowded(count), tmp_path) for count in (5000, 100_000))
     assert large < 1.3 * small
-    assert len(many.at(1000).strength) < 1.3 * len(few.at(1000).strength)
+    assert many.at(np.array([1000])).strength.size < 1.3 * few.at(np.array([1000])).strength.size
