@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from emberline_core.errors import EmberlineError
+from emberline_core.ladders import DENSITIES
 from emberline_core.lines import Lines
 from emberline_core.machine import cores
 from emberline_core.packing import pack, unpack
@@ -35,7 +36,7 @@ from emberline_core.requests import (
 from emberline_core.settings import Settings
 from emberline_core.tiles import Tiles
 from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
-from emberline_server.compute import ALGORITHM_VERSION, cube, holdings, lists, ready_made, tiling
+from emberline_server.compute import ALGORITHM_VERSION, cube, lists, ready_made, table_error, tiling
 from emberline_server.compute.line_sources import ExactLines, name_of
 from emberline_server.compute.tile import Tile, check_size
 from emberline_server.conversion.stream import MergedStream
@@ -55,7 +56,7 @@ from emberline_server.store import damage
 from emberline_server.store.disk import disk_errors, now
 from emberline_server.store.files import FileStore
 from emberline_server.store.inputs import Inputs
-from emberline_server.store.library import TILES, Shelf
+from emberline_server.store.library import Shelf
 from emberline_server.store.line_store import LINE_STORE_VERSION
 from emberline_server.store.location import open_store
 from emberline_server.store.manifest import DamagedProductError
@@ -287,21 +288,27 @@ class Engine:
     ) -> str:
         """A table, or its tiles' names. `about` has `molecule`, `mass`, `method` and `provenance`."""
         shelf = self.library.tiles
-        plan = tiling.plan(request, source.name, shelf)
-        if not isinstance(request, TilesRequest):
-            rungs = np.log2([high / low for low, high in request.temperature_ranges]) * plan.ladders.density
-            check_size(int(np.sum(rungs + 4)), request.grid)
         # JAX, which the exact method runs on, has threads of its own.
         run = self._map_cube if about["method"] == "lpf" else self._map_work
-        tiling.fill(source, plan, shelf, run, progress, f"Computing the table of {about['molecule']}")
-        holdings.note(self.library, request, plan, origin, about)
-        for block, places in plan.missing.items():
-            sizes = shelf.sizes(plan.blocks[block])
-            self.made[f"{TILES}/{plan.blocks[block]}"] = sum(sizes.get(str(place), 0) for place in places)
+        density = None
+        while True:
+            plan = tiling.plan(request, source.name, shelf, density)
+            if not isinstance(request, TilesRequest):
+                check_size(int(np.sum(plan.ladders.intervals(request.temperature_ranges) + 3)), request.grid)
+            what = f"{'Refining' if density else 'Computing'} the table of {about['molecule']}"
+            tiling.fill(source, plan, shelf, run, progress, what)
+            tiles = Tiles(about | plan.attributes, partial(map, shelf.read))
+            tiles.attributes["measured_error"] = error = table_error.measure(source, request, tiles)
+            if error <= request.tolerance or (density := 2 * plan.ladders.density) not in DENSITIES:
+                break
+        if error > request.tolerance:
+            origin.notices.append(
+                f"On its finest ladders, the table of {about['molecule']} may still err by {error:.0e} in a "
+                f"spectrum, and the tolerance is {request.tolerance:g}. That is at its worst temperature, "
+                "pressure and abundance, so narrower ranges may meet it. An opacity of 'lpf' needs no table."
+            )
 
         def make(_: str) -> Product:
-            tiles = Tiles(about | plan.attributes, partial(map, shelf.read))
-            tiles.attributes["measured_error"] = tiling.measure(source, request, tiles, about["mass"])
             if isinstance(request, TilesRequest):
                 return Product({}, tiles.attributes)
             levels = np.array(request.pressures), np.array(request.temperature_ranges)

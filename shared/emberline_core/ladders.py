@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from emberline_core.grid import Floats, Grid
 
@@ -55,7 +55,7 @@ class Ladders:
 
     @classmethod
     def of(cls, grid: Grid, tolerance: float) -> Self:
-        """The grid's lattice, and the sparsest rungs that keep a spectrum within `tolerance`."""
+        """The grid's lattice, and the sparsest rungs that mostly keep a spectrum within `tolerance`."""
         mantissa, exponent = math.frexp(grid.step)
         step = math.ldexp(round(math.ldexp(mantissa, _STEP_BITS)), exponent - _STEP_BITS)
         density = DENSITIES[(tolerance < 2e-3) + (tolerance < 1e-4)]
@@ -101,6 +101,11 @@ class Ladders:
 
     def pressures(self, rungs: ArrayLike) -> Floats:
         return 10.0 ** (np.asarray(rungs) / self.density)
+
+    def intervals(self, ranges: ArrayLike) -> NDArray[np.int32]:
+        """Of the spline over each (lowest, highest) temperature."""
+        low, high = np.log2(ranges).T * self.density
+        return np.maximum(np.ceil(high - low - 1e-9), 1).astype(np.int32)
 
     def around_temperatures(self, low: float, high: float) -> range:
         """The rungs that serve this range."""

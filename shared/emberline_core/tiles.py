@@ -20,6 +20,8 @@ FLOOR = 1e-40 / CROSS_SECTION_UNIT  # added so that a point that no line reaches
 Singles = NDArray[np.float32]
 # From tiles' names, such as "0f3a.../20_-1", to their sound contents.
 Fetch = Callable[[Sequence[str]], Iterable[bytes]]
+# From a level's number and its temperature rungs to a (row, rung) matrix, whose rows add up to one.
+Weights = Callable[[int, range], Floats]
 
 _DIFFERENCES = 3  # along pressure; they are small, and pack well
 
@@ -100,27 +102,30 @@ class Tiles:
             yield slice(first, first + len(own)), deep, warm, values
 
     def interpolate(
-        self,
-        grid: Grid,
-        pressures: Floats,
-        ranges: Floats,
-        weights: Callable[[int, range], Floats],
-        out: Singles,
+        self, grid: Grid, pressures: Floats, ranges: Floats, weights: Weights, out: Singles
     ) -> None:
-        """Fill `out` level after level. `weights` gives a level's (row, temperature rung) matrix."""
+        """Fill `out` with the `rows` of all blocks."""
+        for points, rows in self.rows(grid, pressures, ranges, weights):
+            out[:, points] = rows
+
+    def rows(
+        self, grid: Grid, pressures: Floats, ranges: Floats, weights: Weights
+    ) -> Iterator[tuple[slice, Singles]]:
+        """For each block, its points of the grid, and the (row, point) logarithms of level after level."""
         ladders, levels = self.ladders, []
         for level, (pressure, bounds) in enumerate(zip(pressures, ranges, strict=True)):
             deep, warm = ladders.around_pressures(pressure, pressure), ladders.around_temperatures(*bounds)
             across = stencil(np.log10([pressure]) * ladders.density, deep, PRESSURE_STENCIL)[0]
             levels.append((deep, warm, across.astype(np.float32), weights(level, warm).astype(np.float32)))
         for points, all_deep, all_warm, values in self.blocks(grid, pressures, ranges):
-            row = 0
+            row, out = 0, np.empty((sum(len(each[3]) for each in levels), values.shape[2]), np.float32)
             for deep, warm, across, along in levels:
                 near = values[_within(deep, all_deep), _within(warm, all_warm)]
                 # About one row's values, so that float32 rounds their differences and not their size.
                 middle = near[len(deep) // 2, len(warm) // 2]
-                out[row : row + len(along), points] = along @ np.tensordot(across, near - middle, 1) + middle
+                out[row : row + len(along)] = along @ np.tensordot(across, near - middle, 1) + middle
                 row += len(along)
+            yield points, out
 
     def at(self, grid: Grid, temperatures: Floats, pressures: Floats) -> Singles:
         """(pair, wavenumber) cross-sections in CROSS_SECTION_UNIT."""
@@ -134,6 +139,12 @@ class Tiles:
         )
         return np.exp(out)
 
+    def spline(self, bounds: Floats, rungs: range) -> Floats:
+        """The matrix from values at the rungs to the coefficients of a spline over these temperatures."""
+        (low, high), count = np.log2(bounds) * self.ladders.density, int(self.ladders.intervals(bounds))
+        positions = low + (high - low) / count * spline.sample_positions(count)
+        return spline.fit(stencil(positions, rungs, TEMPERATURE_STENCIL))
+
     def table(
         self,
         grid: Grid,
@@ -142,16 +153,11 @@ class Tiles:
         empty: Callable[[tuple[int, int]], Singles] = lambda shape: np.empty(shape, np.float32),
     ) -> Product:
         """A `table` product: at each pressure, a spline in ln T. `empty` may put its rows on a disk."""
-        low, high = np.log2(ranges).T * self.ladders.density
-        intervals = np.maximum(np.ceil(high - low - 1e-9), 1).astype(np.int32)
-
-        def weights(level: int, rungs: range) -> Floats:
-            count = int(intervals[level])
-            positions = low[level] + (high[level] - low[level]) / count * spline.sample_positions(count)
-            return spline.fit(stencil(positions, rungs, TEMPERATURE_STENCIL))
-
+        intervals = self.ladders.intervals(ranges)
         coefficients = empty((int(np.sum(intervals + 3)), grid.points))
-        self.interpolate(grid, pressures, ranges, weights, coefficients)
+        self.interpolate(
+            grid, pressures, ranges, lambda n, rungs: self.spline(ranges[n], rungs), coefficients
+        )
         variables = {
             "coefficients": Variable(("row", "wavenumber"), coefficients, f"ln({CROSS_SECTION_UNIT:g} cm2)"),
             "intervals": Variable(("pressure",), intervals),

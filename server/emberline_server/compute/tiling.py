@@ -1,11 +1,10 @@
-"""The tiles of a table request: which they are, computing those that are missing, and their measured error.
+"""The tiles of a table request: which they are, and computing those that are missing.
 
 A tile depends only on its name, so tiles can be computed anywhere, in any order, and twice.
 """
 
-import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple, Protocol
@@ -13,14 +12,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from emberline_core.constants import ATOMIC_MASS, BAR
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
 from emberline_core.ladders import Ladders, Place
-from emberline_core.opacity.base import CROSS_SECTION_UNIT
 from emberline_core.progress import Progress
 from emberline_core.requests import TableRequest, digest
-from emberline_core.tiles import Tiles, encode
+from emberline_core.tiles import encode
 from emberline_server.compute import ALGORITHM_VERSION, passes
 from emberline_server.store.library import Shelf
 
@@ -78,9 +75,10 @@ def reach(request: TableRequest) -> tuple[float, float]:
     return ladders.wavenumber(blocks[0])[0], ladders.wavenumber(blocks[-1])[-1]
 
 
-def plan(request: TableRequest, name: Namer, shelf: Shelf) -> Plan:
-    """On the request's own ladders, unless finer tiles are held that serve all of it."""
+def plan(request: TableRequest, name: Namer, shelf: Shelf, density: int | None = None) -> Plan:
+    """On the request's own ladders, or at this density, unless finer tiles are held that serve all of it."""
     own = Ladders.of(request.grid, request.tolerance)
+    own = replace(own, density=density or own.density)
 
     def block_name(ladders: Ladders, block: int) -> str:
         ends = ladders.wavenumber(block)[[0, -1]].tolist()
@@ -144,29 +142,3 @@ def compute_tiles(
             )
         for place, part in zip(own, np.split(values, len(own), axis=1), strict=True):
             shelf.write(f"{name}/{place}", encode(part, ladders.density))
-
-
-def measure(source: CrossSections, request: TableRequest, tiles: Tiles, mass: float) -> float:
-    """The error that interpolation makes in the light that a slab lets through.
-
-    It is the root mean square over one block, midway between rungs, for the worst of a few of the request's
-    levels and of the columns up to all the gas above the level.
-    """
-    ladders, points = tiles.ladders, tiles.ladders.points(request.grid)
-    count = min(max(ladders.block_points // points.step // 2, 2), request.grid.points)
-    grid = request.grid.tile((request.grid.points - count) // 2, (request.grid.points + count) // 2)
-    order, error = np.argsort(request.pressures), 0.0
-    # Lines change most with pressure where it begins to broaden them.
-    for level in {
-        order[np.searchsorted(request.pressures, bar, sorter=order).clip(max=len(order) - 1)]
-        for bar in (0.03, 1)
-    }:
-        pressure, (low, high) = np.array([request.pressures[level]]), request.temperature_ranges[level]
-        between = ladders.temperatures(math.floor(math.log2(low * high) / 2 * ladders.density) + 0.5)
-        temperature = np.clip([between], low, high)
-        exact = source.on(grid.wavenumber)(temperature, pressure)[0].astype(float)
-        most = pressure * BAR * request.max_mmr_per_gravity / (mass * ATOMIC_MASS) * CROSS_SECTION_UNIT
-        columns = most * np.geomspace(1, 1e-12, 25)[:, None]
-        change = np.exp(-columns * tiles.at(grid, temperature, pressure)) - np.exp(-columns * exact)
-        error = max(error, float(np.sqrt(np.mean(change**2, axis=1)).max()))
-    return error

@@ -56,7 +56,7 @@ class Table(Opacity):
     Attributes:
         pressure: Those pressures, bar.
         temperature_range: The lowest and highest temperature at each, K.
-        measured_error: The error that interpolation makes in the light that a slab lets through.
+        measured_error: The relative error that interpolation makes in a spectrum, at its worst place.
     """
 
     pressure: Float[Array, " pressure"]

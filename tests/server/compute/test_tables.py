@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.special import expn
 
 from emberline.service.connection import connect
-from emberline_core.errors import EmberlineError
+from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Grid
 from emberline_core.opacity.base import CROSS_SECTION_UNIT
 from emberline_core.opacity.table import Table
@@ -47,10 +47,10 @@ def emitted(cross_section, edges, temperature, mmr_per_gravity):
     return gaussian_filter1d(planck[0] + np.diff(planck) @ transmission[:-1], 4.4)
 
 
-def shifted_lines(folder):
+def shifted_lines(folder, boltzmann=1):
     random, path = np.random.default_rng(0), folder / "shifted.par"
     energy = random.uniform(0, 4000, 40)
-    strength = 10 ** random.uniform(-24, -20, 40) * np.exp(-C2 * energy / 296)
+    strength = 10 ** random.uniform(-24, -20, 40) * np.exp(-boltzmann * C2 * energy / 296)
     lines = np.sort(random.uniform(4343, 4348, 40)), strength, energy
     widths = random.uniform(0.02, 0.1, 40), random.uniform(0.3, 0.8, 40), random.uniform(-0.015, 0.003, 40)
     path.write_bytes(
@@ -62,9 +62,15 @@ def shifted_lines(folder):
     return path
 
 
+def overtaking_lines(folder):
+    """Equally strong at 296 K whatever their energy, so that in cold gas one soon outgrows another."""
+    return shifted_lines(folder, boltzmann=0)
+
+
 @pytest.mark.parametrize(
     ("write", "tolerance"),
     [
+        pytest.param(overtaking_lines, 1e-4, marks=pytest.mark.validation),
         (shifted_lines, 1e-4),
         (shifted_lines, 3e-3),
         pytest.param(shifted_lines, 2e-5, marks=pytest.mark.validation),
@@ -75,14 +81,14 @@ def shifted_lines(folder):
 )
 def test_a_spectrum_is_within_the_tolerance_anywhere_in_the_prior(tmp_path, write, tolerance):
     service, source, edges = connect(home=tmp_path), write(tmp_path), np.geomspace(1e-4, 30, 31)
+    coldest = 250 if write is overtaking_lines else 400
     pressure, lines = np.sqrt(edges[1:] * edges[:-1]), service.lines(source, GRID)
     table = service.table(
-        source, GRID, pressures=pressure, temperature_range=(400, 3500), tolerance=tolerance
+        source, GRID, pressures=pressure, temperature_range=(coldest, 3500), tolerance=tolerance
     )
-    assert 0 < table.measured_error < tolerance
     errors = []
-    for at_one_bar, slope in ((1300, 0.1), (600, 0.12), (2000, 0.15), (1500, -0.05)):
-        temperature = np.clip(at_one_bar * pressure**slope, 400, 3500)
+    for at_one_bar, slope in ((1300, 0.1), (600, 0.12), (330, 0.12), (2000, 0.15), (1500, -0.05)):
+        temperature = np.clip(at_one_bar * pressure**slope, coldest, 3500)
         exact = CROSS_SECTION_UNIT * np.concatenate(
             [
                 direct_sum(at_temperature(lines, t), 25, GRID.wavenumber, p)
@@ -93,8 +99,27 @@ def test_a_spectrum_is_within_the_tolerance_anywhere_in_the_prior(tmp_path, writ
         for amount in (1e-9, 1e-7, 1e-5):
             fast, slow = (emitted(each, edges, temperature, amount) for each in (found, exact))
             errors.append(np.abs(fast / slow - 1).max())
-    print(f"{max(errors):.1e} for {tolerance:g}")
-    assert tolerance / 100 < max(errors) < tolerance
+    print(f"{max(errors):.1e} for {tolerance:g}, and {table.measured_error:.1e} measured")
+    assert max(errors) < 1.5 * table.measured_error
+    assert table.measured_error < tolerance or "may still err" in service.records[-1]["notices"][-1]
+
+
+def test_a_table_is_refined_only_where_it_must_be_and_says_if_that_is_not_enough(tmp_path):
+    service, source = connect(home=tmp_path), overtaking_lines(tmp_path)
+
+    def table(low, tolerance):
+        span = low, 1.4 * low
+        return service.table(
+            source, GRID, pressures=[0.01, 0.02], temperature_range=span, tolerance=tolerance
+        )
+
+    assert table(1024, 1e-4)._levels.tiles.ladders.density == 8
+    refined = table(256, 1.5e-4)
+    assert refined._levels.tiles.ladders.density == 16
+    assert refined.measured_error < 1.5e-4
+    assert not any("may still err" in each for each in service.records[-1]["notices"])
+    with pytest.warns(EmberlineWarning, match="may still err by"):
+        assert table(256, 1e-5).measured_error > 1e-5
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
