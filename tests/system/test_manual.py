@@ -23,6 +23,7 @@ from support.servers import BIN, LOOPBACK, Process, Server, emberline, environme
 from support.synthetic import ExomolList, as_bytes, packed, par_records
 
 HERE = "README index python tutorial own-model how-to spectra export line-lists builtin-data server http-api"
+HERE += " evidence"
 # test_packages.py runs these pages' demos, and test_lists_at_size.py the example's README.
 # `make bench` is the page on performance.
 ELSEWHERE = "clouds transits transfer performance"
@@ -112,6 +113,8 @@ def test_the_tutorial_and_the_recipes_that_go_on_from_it(tmp_path):
         summary = json.loads((tmp_path / name / "summary.json").read_text())
         assert summary["parameters"]["rv"]["median"] == pytest.approx(20, abs=0.5)
     assert summary["converged"]
+    assert "ln B" in run("docs/evidence.md", "sh", tmp_path)
+    assert float(run("docs/evidence.md", "python", tmp_path)) > 100
     run("docs/how-to.md", "sh", tmp_path)
     assert all((tmp_path / f"{name}.csv").stat().st_size for name in ("lines", "model", "mock"))
     peak, rv = run("docs/how-to.md", "python", tmp_path).splitlines()
