@@ -61,7 +61,6 @@ class Chains:
         return Drawn(
             self._target,
             run.frame,
-            run.prior_spread,
             draws,
             weights if self._start.is_coarse else None,
             self._corrected({"kept": draws.position})["kept"],

@@ -32,7 +32,6 @@ class Drawn(NamedTuple):
 
     target: Target
     frame: Frame
-    prior_spread: Floats
     draws: Draw  # (chain, draw, ...) of the target, which may be an anchored model
     log_weights: Floats | None  # of the exact model over that one, with NaN where they were spared
     kept: Floats  # (chain, draw, size) positions of the posterior's draws, after any resampling
@@ -68,23 +67,17 @@ def log_evidence(
     if not np.allclose(energies(draws.position[:, 0]), draws.potential_energy[:, 0], rtol=1e-9, atol=0.02):
         # A checkpoint of an earlier release holds energies by its own numerics.
         draws = draws._replace(potential_energy=np.array(list(map(energies, draws.position))))
-    frame, own = _proposal(drawn._replace(draws=draws))
-    proposed = np.empty(0)
+    own, proposed = _log_ratios(drawn.frame, draws), np.empty(0)
     while True:
         report("Estimating the evidence", len(proposed), most)
-        positions, density = _placed(frame, random.standard_normal((_BATCH, target.size)))
+        positions, density = _placed(drawn.frame, random.standard_normal((_BATCH, target.size)))
         proposed = np.append(proposed, -energies(positions) - density)
         estimate, shared = bridge(own, proposed)
         if len(proposed) + _BATCH > most or (len(proposed) >= _FEWEST and estimate.error < _ENOUGH):
             break
     if drawn.log_weights is not None:
         estimate = estimate.times(_log_mean(drawn.log_weights))
-    return Evidence(estimate, target.evaluations - count, shared >= _SHARED)
-
-
-def _proposal(drawn: Drawn) -> tuple[Frame, Floats]:
-    """A frame, and ln(target / its Gaussian) at (chain, draw) draws that it was not fitted to."""
-    return drawn.frame, _log_ratios(drawn.frame, drawn.draws)
+    return Evidence(estimate, target.evaluations - count, bool(shared >= _SHARED))
 
 
 @jax.jit
@@ -102,6 +95,7 @@ def _placed(frame: Frame, white: Floats) -> tuple[Floats, Floats]:
 
 
 def _log_ratios(frame: Frame, draws: Draw) -> Floats:
+    """ln(target / the frame's Gaussian) at (chain, draw) draws."""
     white = frame.whiten(draws.position.reshape(-1, len(frame.scale)).astype(float))
     return -draws.potential_energy - _placed(frame, white)[1].reshape(draws.potential_energy.shape)
 
@@ -151,6 +145,6 @@ def prior_share(target: Target, is_allowed: Callable[[dict[str, Any]], Any], see
     for batch in range(_MOST_PRIOR_BATCHES):
         found = np.asarray(is_allowed(target.parameters(target.prior_draws(seed + batch, _PRIOR_DRAWS))))
         allowed, tried = allowed + int(found.sum()), tried + len(found)
-        if allowed and (error := math.sqrt(1 / allowed - 1 / tried)) < _ENOUGH:
+        if (error := math.sqrt(1 / max(allowed, 1) - 1 / tried)) < _ENOUGH:
             break
-    return Estimate(math.log(max(allowed, 1) / tried), error if allowed else math.inf)
+    return Estimate(math.log(max(allowed, 1) / tried), error)

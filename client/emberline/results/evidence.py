@@ -1,6 +1,7 @@
 """What a fit stores for comparing it with another: its evidence, and each pixel's log-likelihood."""
 
 import hashlib
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from xarray import Dataset
 
 from emberline.fit.retrieval import Retrieval
-from emberline.inference.evidence import Drawn, log_evidence, prior_share
+from emberline.inference.evidence import Drawn, Estimate, log_evidence, prior_share
 from emberline.inference.posterior import Posterior
 from emberline.inference.sampler import threads
 from emberline.inference.staged import StagedTarget
@@ -53,7 +54,10 @@ def evidence(retrieval: Retrieval, posterior: Posterior, drawn: Drawn, report: P
         is_possible = jnp.isfinite(sum(jnp.sum(jnp.asarray(each)) for each in gas))
         return is_possible & (column.is_allowed(values) if column.is_truncated else True)
 
-    share = prior_share(drawn.target, jax.jit(jax.vmap(is_allowed)), options.seed)
+    share = Estimate(0.0, 0.0)
+    if column.is_truncated or sum(map(column.composition.most, column.absorbers)) > 1:
+        each_allowed = jax.jit(partial(jax.lax.map, is_allowed, batch_size=100))
+        share = prior_share(drawn.target, each_allowed, options.seed)
     doubts = {
         _UNCONVERGED: bool(posterior.problems),
         _ONE_MODE: any("second solution," in each for each in posterior.problems),
