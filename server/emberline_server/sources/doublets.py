@@ -1,6 +1,8 @@
 """builtin:Na and builtin:K: the resonance doublets as formulas. They serve as ready-made tables do."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,9 @@ class Doublet:
 
     def name(self, low: float, high: float) -> Any:
         return ["doublet", _VERSION, self.element]
+
+    def on(self, wavenumber: Floats) -> Callable[[Floats, Floats], NDArray[Any]]:
+        return partial(self, wavenumber)
 
     def __call__(self, wavenumber: Floats, temperatures: Floats, pressures: Floats) -> NDArray[Any]:
         import jax
