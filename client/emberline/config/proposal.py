@@ -28,7 +28,7 @@ BUILTIN_RANGES = {"builtin:CO": (1300.0, 6300.0), "builtin:H2-H2": (4000.0, 4700
 _CIA_END = 10_000.0  # cm-1; HITRAN's H2-H2 table goes no further
 _GRID_MARGIN = 500.0  # km/s; more than the priors on rv and vsini and the grid's rounding add
 # Where each gas has bands that show in giant planets or brown dwarfs, in um.
-_USUAL = {
+_USUAL: dict[str, list[tuple[float, float]]] = {
     "CO": [(1.56, 1.66), (2.28, 2.5), (4.3, 5.3)],
     "H2O": [(0, np.inf)],
     "CH4": [(1.1, 1.2), (1.3, 1.45), (1.6, 1.85), (2.15, 2.55), (3.1, 4.0), (7.0, 9.0)],

@@ -24,7 +24,7 @@ def fetch_cia(service: Service, source: str, grid: Grid, section: AtmosphereSect
             raise
         whole = service.cia(source, _EVERYWHERE, outside="zero")
         logarithm, wavenumber = np.asarray(whole._log_coefficient, float), _EVERYWHERE.wavenumber
-        is_held = (logarithm > _NONE).any(axis=0)
+        is_held = logarithm.max(axis=0) > _NONE
         # Runs of points are held and not held by turns. An end counts if the run beyond it meets the window.
         run, changes = np.cumsum(np.r_[0, np.diff(is_held)]), np.flatnonzero(np.diff(is_held))
         first, last = np.searchsorted(wavenumber, grid.bounds)

@@ -15,6 +15,7 @@ from emberline.atmosphere.atmosphere import warn_if_unresolved
 from emberline.atmosphere.layers import Layers
 from emberline.config.schema import Config
 from emberline.fit import ready_made
+from emberline.fit.channel import Channel
 from emberline.fit.column import Column
 from emberline.fit.likelihood import Likelihood
 from emberline.fit.opacities import Need, Opacities
@@ -164,7 +165,7 @@ class Retrieval:
 
     def scaled(self, observed: list[Array], values: Values) -> Float[Array, " pixel"]:
         radius = self.column.gravity.radius(values)
-        parts = {}
+        parts: dict[Channel, Array] = {}
         for view, flux in zip(self.views, observed, strict=True):
             parts |= view.scaled(flux, values, radius)
         return jnp.concatenate([parts[each] for each in self._channels])

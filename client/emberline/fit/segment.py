@@ -149,8 +149,8 @@ def read_segments(config: Config, parameters: Parameters) -> tuple[Motion, list[
     is_transit, found = config.atmosphere.transfer == "transit", []
     for name, observation in config.each_observation().items():
         orders = read_orders(observation.data)
-        sky, like = Sky(observation, orders[0], parameters.notes), {"split": observation.data.split}
-        like |= {"unit": orders[0].unit, "medium": orders[0].medium}
+        sky = Sky(observation, orders[0], parameters.notes)
+        like = {"split": observation.data.split, "unit": orders[0].unit, "medium": orders[0].medium}
         files = observation.flux.templates or ()
         templates = [read_curves(each, "flux.templates", like, has_gaps=True) for each in files]
         pivot, kept = float(np.mean([each.wavenumber.mean() for each in orders])), {}

@@ -119,7 +119,7 @@ def matching(curves: Sequence[Curve], wavenumber: Floats) -> Curve:
 
     def misfit(curve: Curve) -> tuple[int, float]:
         low, high = curve.wavenumber[[0, -1]]
-        outside = np.count_nonzero((wavenumber < low) | (wavenumber > high))
+        outside = int(np.count_nonzero((wavenumber < low) | (wavenumber > high)))
         return outside, abs((low + high) / 2 - wavenumber.mean())
 
     best = min(curves, key=misfit)

@@ -77,7 +77,7 @@ def retrieve(
                 config._retrieval.config if isinstance(config, Fit) else load_config(config, overrides or ())
             )
             config = Fit(left_out(full, names).tables(), term=term, progress=report)
-            earlier = earlier or (folder and _result_beside(folder, full))
+            earlier = earlier or (_result_beside(folder, full) if folder else None)
         fit = config if isinstance(config, Fit) else Fit(config, overrides, progress=report)
         return run(fit, folder, report, quick=quick, earlier=earlier, without=names)
 

@@ -20,6 +20,7 @@ def as_table(columns: list[Column], name: str, declarations: list[str]) -> Table
             f"its arrays have the shape {shape}. Save one spectrum, or one row for each order."
         )
     flat = []
+    values: np.ndarray
     for column in columns:
         if column.role == "covariance" and column.values.size == np.prod(shape) ** 2 > 1:
             values = column.values.reshape(int(np.prod(shape)), -1)

@@ -182,7 +182,7 @@ def _order(pixels: Pixels, keep: NDArray[np.bool_], section: DataSection, name: 
     own |= {key: tuple(own[key].tolist()) for key in ("filters", "curves") if key in own}
     is_between = (pixels.coordinate > coordinate.min()) & (pixels.coordinate < coordinate.max())
     skipped = np.setdiff1d(pixels.coordinate[is_between], coordinate)
-    known = own | pixels.facts | {"_skipped": skipped}
+    known: dict[str, Any] = own | pixels.facts | {"_skipped": skipped}
     return Order(name, coordinate, pixels.unit, pixels.medium, corrected(coordinate), flux, error, **known)
 
 

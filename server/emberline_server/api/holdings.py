@@ -134,8 +134,11 @@ def _file(held: list[holdings.Window], server: Server, query: _ExportQuery) -> t
         return f"{about['molecule']}__Emberline.csv", text.getvalue().encode()
     wavenumber, values = holdings.read_evenly(*reading)
     cube = export.Cube(
-        *(about[key] for key in ("molecule", "mass", "source", "isotopologues")),
-        *(kelvin, bar, wavenumber, values.reshape(len(kelvin), len(bar), -1)),
+        **{key: about[key] for key in ("molecule", "mass", "source", "isotopologues")},
+        temperature=kelvin,
+        pressure=bar,
+        wavenumber=wavenumber,
+        cross_section=values.reshape(len(kelvin), len(bar), -1),
     )
     grid = Grid((wavenumber[0], wavenumber[-1]), "cm-1", len(wavenumber))
     edges = export.bin_edges(grid, query.resolving_power) if query.format == "ktable" else None

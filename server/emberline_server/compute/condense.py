@@ -213,7 +213,10 @@ def _temperatures(isotopologue: Isotopologue) -> Floats:
 
 def _sample(kinds: Lines, temperatures: Floats) -> NDArray[Any]:
     """The widths of some kinds, and of the outermost, at which a polynomial errs most."""
-    has_shifts, chosen = kinds.shift.any(), list(range(0, len(kinds), max(len(kinds) // _WIDTH_SAMPLE, 1)))
+    has_shifts, chosen = (
+        bool(kinds.shift.any()),
+        list(range(0, len(kinds), max(len(kinds) // _WIDTH_SAMPLE, 1))),
+    )
     for width in _widths(kinds, temperatures[[0, len(temperatures) // 2, -1]], has_shifts).T:
         root = np.sqrt(width)
         chosen += [int(np.argmax((root * turn).real)) for turn in (_TURNS if has_shifts else (1, -1))]

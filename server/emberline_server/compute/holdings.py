@@ -88,7 +88,9 @@ class Window:
             for x, (low, high) in zip(pair, self.box, strict=True)
         ):
             return False
-        needed = Tiles(self.record["tiles"], list).ladders.places([pair[1]], [[pair[0]] * 2], between=False)
+        needed = Tiles(self.record["tiles"], lambda _: []).ladders.places(
+            [pair[1]], [[pair[0]] * 2], between=False
+        )
         return {*map(str, needed)} <= {*self.record["tiles"]["places"]}
 
     def level_near(self, pressure: float) -> tuple[Pair, float]:

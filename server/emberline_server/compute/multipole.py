@@ -100,7 +100,8 @@ def _sum(lines: VoigtLines, cutoff: float, wavenumber: Floats, pressures: Floats
     if np.iscomplexobj(lines.width):
         is_odd |= importance * np.abs(lines.width.imag) ** 3 > (_MOST_SHIFT * lines.width.real) ** 3
     parts = []
-    if (is_odd := is_odd.any(axis=0)).any():
+    is_odd = np.logical_or.reduce(is_odd)
+    if is_odd.any():
         parts.append(direct_sum(lines.where(is_odd), cutoff, wavenumber, pressures))
         lines, importance = lines.where(~is_odd), importance[:, ~is_odd]
     while importance.shape[1] * len(wavenumber) >= _DIRECT_BELOW:

@@ -21,7 +21,7 @@ from emberline_core.product import Product
 from emberline_core.requests import CrossSectionsRequest
 from emberline_server.compute.cube import cube_product
 from emberline_server.compute.tile import check_size
-from emberline_server.compute.tiling import OnPoints
+from emberline_server.compute.tiling import CrossSections, OnPoints
 from emberline_server.sources.ready_made import ReadyMade
 
 _VERSION = 1  # raise it when the numbers change
@@ -93,12 +93,10 @@ class Interpolated:
         return np.where(is_smooth, smooth, np.where(share < 0.5, low, high))
 
 
-def cube(
-    source: Callable[..., NDArray[Any]], request: CrossSectionsRequest, about: dict[str, Any]
-) -> Product:
+def cube(source: CrossSections, request: CrossSectionsRequest, about: dict[str, Any]) -> Product:
     temperature, pressure = np.array(request.temperatures), np.array(request.pressures)
     check_size(len(temperature) * len(pressure), request.grid)
-    values = source(request.grid.wavenumber, temperature, pressure)
+    values = source.on(request.grid.wavenumber)(temperature, pressure)
     return cube_product(request, values.astype(np.float64) * CROSS_SECTION_UNIT, about)
 
 

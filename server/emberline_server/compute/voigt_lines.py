@@ -57,7 +57,7 @@ def at_temperature(
     kelvin = np.asarray(temperature, float)[..., None]
 
     def by_line(values: Sequence[Any]) -> NDArray[Any]:
-        table = np.concatenate(values, axis=-1, dtype=dtype)
+        table: NDArray[Any] = np.concatenate(values, axis=-1, dtype=dtype)
         return table.take(lines.isotopologue, axis=-1) if values[1:] else table
 
     exponent = lines.lower_energy * (-C2 / kelvin)

@@ -156,7 +156,7 @@ class Dispatcher:
             "member", "No held product serves this request, and new work", "Ask a member to make it."
         )
         queued = [entry.job for entry in self._ledger.entries() if entry.job.state == "queued"]
-        if (own := sum(caller.name in (job.waiting or [None]) for job in queued)) >= self._limits.queued_jobs:
+        if (own := sum(caller.name in queue.waiters(job) for job in queued)) >= self._limits.queued_jobs:
             remedy = "Try again later, or cancel some with `emberline jobs cancel`."
             raise self._limits.refusal("queued_jobs", f"{own:,} of your jobs are waiting", remedy, 429)
         self._quotas.check(caller, size := stored_bytes(request), "this request")

@@ -9,6 +9,11 @@ from emberline_core.protocol import Job
 Owner = str | None
 
 
+def waiters(job: Job) -> Sequence[Owner]:
+    """On a server without tokens, all jobs have one owner without a name."""
+    return job.waiting or (None,)
+
+
 def fair_order(
     queued: Sequence[Job], running: Sequence[Owner], slots: int, last_start: Mapping[Owner, int]
 ) -> Iterator[tuple[Job, Owner]]:
@@ -19,7 +24,7 @@ def fair_order(
     """
     lines: dict[Owner, deque[tuple[int, Job]]] = defaultdict(deque)
     for age, job in enumerate(queued):
-        for each in job.waiting or [None]:
+        for each in waiters(job):
             lines[each].append((age, job))
     holders, starts, placed = deque(running), dict(last_start), set()
     for turn, _ in enumerate(queued, max(starts.values(), default=0) + 1):

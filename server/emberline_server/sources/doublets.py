@@ -34,9 +34,9 @@ class Doublet:
         return ["doublet", _VERSION, self.element]
 
     def on(self, wavenumber: Floats) -> Callable[[Floats, Floats], NDArray[Any]]:
-        return partial(self, wavenumber)
+        return partial(self._values, wavenumber)
 
-    def __call__(self, wavenumber: Floats, temperatures: Floats, pressures: Floats) -> NDArray[Any]:
+    def _values(self, wavenumber: Floats, temperatures: Floats, pressures: Floats) -> NDArray[Any]:
         import jax
 
         out = np.full((len(temperatures), len(pressures), len(wavenumber)), _FLOOR / CROSS_SECTION_UNIT)
@@ -63,5 +63,5 @@ def open_doublet(request: LineRequest) -> tuple[Doublet, Lines, base.Origin]:
     only = Isotopologue(element, alkali.ATOMS[element].mass, 1.0, np.array([low, high]), np.ones(2))
     header = base.merged_stream(request, element, [only], {"default": 1.0}, []).header
     coverage = Coverage.of_a_formula((low, high), alkali.MAX_PRESSURE)
-    origin = base.Origin([request.source], {request.source: _VERSION}, citations=[_CITATION])
+    origin = base.Origin([request.source], {request.source: str(_VERSION)}, citations=[_CITATION])
     return Doublet(element), replace(header, coverage=coverage), origin
