@@ -40,4 +40,5 @@ plugins:
               - "!^_(?!_call__$)"
               - "!^(from_product|to_product|concatenate|canonical|position|tile|near|log_weight)$"
               - "!^(scaled_cross_section|warn_if_beyond|trimmed|kept|amount|absorption|series|header)$"
+              - "!^(scatters|optics|sparse_optics|is_layered)$"
               - "!^(scattering|mixing_ratio|weight|temperature_at|source|solve|heights|chord_depth|pivots|modes|period)$"

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from emberline.arguments import check_kind, checked, one_each
 from emberline.atmosphere.composition import atom_count, background_mass
 from emberline.atmosphere.layers import Layers
+from emberline.atmosphere.sparse import Sparse
 from emberline_core.cia import LOSCHMIDT, Cia
 from emberline_core.constants import (
     ATOMIC_MASS,
@@ -54,8 +55,20 @@ class Constituent(eqx.Module):
         """Its vertical extinction, in a shape that broadcasts to (layer, wavenumber)."""
 
     def scattering(self) -> tuple[ArrayLike, ArrayLike] | None:
-        """Its albedo and asymmetry, unless it only absorbs."""
+        """Its albedo and asymmetry, if it scatters and they are the same everywhere."""
         return None
+
+    @property
+    def scatters(self) -> bool:
+        return self.scattering() is not None
+
+    def optics(self, atmosphere: "Atmosphere") -> tuple[Array, ...]:
+        """Its `optical_depth`, albedo and asymmetry."""
+        return self.optical_depth(atmosphere), *map(as_float, self.scattering() or (0.0, 0.0))
+
+    def sparse_optics(self, atmosphere: "Atmosphere", few: Sparse) -> tuple[Array, ...]:
+        """The same at a few wavenumbers."""
+        return tuple(map(few.pick, self.optics(atmosphere)))
 
 
 class _Tabulated(Constituent):

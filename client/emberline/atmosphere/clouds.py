@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from emberline.arguments import checked
 from emberline.atmosphere.atmosphere import Atmosphere, Constituent
+from emberline.atmosphere.sparse import Sparse
 from emberline.parameters.priors import log_uniform, uniform
 from emberline.parameters.quantity import ANY, FRACTION, NOT_NEGATIVE, POSITIVE, Quantity, declare
 from emberline_core.precision import as_float
@@ -47,6 +48,7 @@ class Sharp(Particles):
     """
 
     extra_nodes: ClassVar[int]
+    is_layered: ClassVar[bool] = False  # whether its colour has a row for each layer
 
     @abstractmethod
     def above(self, log_pressure: Array) -> Array:
@@ -60,10 +62,18 @@ class Sharp(Particles):
         """The optical depth at each wavenumber, over that at 1 um."""
         return jnp.ones(1, atmosphere.dtype)
 
-    def optical_depth(self, atmosphere: Atmosphere) -> Array:
+    def _by_layer(self, atmosphere: Atmosphere) -> Float[Array, "layer 1"]:
         """The first layer takes all that lies higher."""
         depth = jnp.diff(self.above(jnp.log(atmosphere.layers.boundaries[1:])), prepend=0)
-        return jnp.maximum(depth, 0).astype(atmosphere.dtype)[:, None] * self.colour(atmosphere)
+        return jnp.maximum(depth, 0).astype(atmosphere.dtype)[:, None]
+
+    def optical_depth(self, atmosphere: Atmosphere) -> Array:
+        return self._by_layer(atmosphere) * self.colour(atmosphere)
+
+    def sparse_optics(self, atmosphere: Atmosphere, few: Sparse) -> tuple[Array, ...]:
+        """With its `colour` for the depth."""
+        shares = map(as_float, self.scattering() or (0.0, 0.0))
+        return tuple(few.pick(each)[None] for each in (self.colour(atmosphere), *shares))
 
 
 def _slope(kind: str, default: float) -> Quantity:
@@ -159,7 +169,28 @@ class Haze(_Scatterer):
         return depth.astype(atmosphere.dtype)[:, None] * _colour(atmosphere, self.slope)
 
 
-class Cloud(_Scatterer, Sharp):
+class Settled(Sharp):
+    """Particles whose mass fraction goes as P^settling down to a base."""
+
+    base: eqx.AbstractVar[ArrayLike]
+    settling: eqx.AbstractVar[ArrayLike]
+
+    extra_nodes = 24
+
+    @abstractmethod
+    def _whole(self) -> Array:
+        """What `above` comes to."""
+
+    def above(self, log_pressure: Array) -> Array:
+        power = checked("cloud's settling", self.settling, 0) + 1
+        height = jax.nn.softplus(_BASE_SHARPNESS * (_logarithm(self.base) - log_pressure)) / _BASE_SHARPNESS
+        return self._whole() * jnp.exp(-power * height)
+
+    def focus(self) -> tuple[Array, float]:
+        return _logarithm(self.base) - 0.25, 0.7
+
+
+class Cloud(_Scatterer, Settled):
     """A cloud that thins upward from its base, with a mass fraction proportional to P^settling.
 
     That is the profile of Ackerman & Marley (2001, ApJ 556, 872) for a mixing length of one scale height.
@@ -178,7 +209,6 @@ class Cloud(_Scatterer, Sharp):
     settling: ArrayLike
     slope: ArrayLike = 0.0
 
-    extra_nodes = 24
     _quantities = (
         declare(
             "cloud_base",
@@ -208,13 +238,8 @@ class Cloud(_Scatterer, Sharp):
     )
     _optional = _scattering("cloud")
 
-    def above(self, log_pressure: Array) -> Array:
-        power = checked("cloud's settling", self.settling, 0) + 1
-        height = jax.nn.softplus(_BASE_SHARPNESS * (_logarithm(self.base) - log_pressure)) / _BASE_SHARPNESS
-        return checked("cloud's depth", self.depth, 0) * jnp.exp(-power * height)
-
-    def focus(self) -> tuple[Array, float]:
-        return _logarithm(self.base) - 0.25, 0.7
+    def _whole(self) -> Array:
+        return checked("cloud's depth", self.depth, 0)
 
     def colour(self, atmosphere: Atmosphere) -> Array:
         return _colour(atmosphere, self.slope)

@@ -37,7 +37,7 @@ class Transfer(eqx.Module):
         return self._emit(atmosphere, self.source(atmosphere))
 
     def _emit(self, atmosphere: Atmosphere, source: Source) -> Flux:
-        if names := [type(each).__name__ for each in atmosphere.constituents if each.scattering()]:
+        if names := [type(each).__name__ for each in atmosphere.constituents if each.scatters]:
             warnings.warn(
                 f"{type(self).__name__} does not scatter, so the light that {' and '.join(names)} would "
                 "scatter counts as absorbed. Use the scattering transfer.",

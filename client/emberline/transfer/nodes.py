@@ -53,7 +53,7 @@ class Nodes:
             math.log(_TOP / (1 + _BOTTOM - math.exp(-levels.span))),
             math.log((math.exp(levels.span) - 1 + _TOP) / _BOTTOM),
         )
-        self._extra = [each.extra_nodes * (_SCATTERING if each.scattering() else 1) for each in self.sharp]
+        self._extra = [each.extra_nodes * (_SCATTERING if each.scatters else 1) for each in self.sharp]
         wanted = (self._ends[1] - self._ends[0]) / _STEP + sum(self._extra)
         self.count = count = max(math.ceil(wanted * levels.per_dex / PER_DEX) + 1, 12)
         self.weights = _trapezoid(count)
@@ -147,14 +147,19 @@ class Nodes:
         by_level = np.exp(rate * (middle - points)) * levels.pressure / levels.thickness
         return self._matrices(self._basis * xp.exp(rate * (self._position - middle))[:, None] * by_level)
 
-    def profile(self, cloud: Sharp) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
-        """A cloud's density and the depth above, at 1 um. What lies above the range is put just inside it."""
+    def profile(self, cloud: Sharp) -> tuple[Array, Array]:
+        """From a cloud's colour to its density and the depth above. What lies over the top is put inside."""
         top = math.log(self._levels.pressure_range[0])
 
         def above(depth: Array) -> Array:
             fading = (_TOP / (jnp.exp(depth) - 1 + _TOP)) ** 2
             return cloud.above(top + depth) - cloud.above(jnp.asarray(top)) * fading
 
+        if cloud.is_layered:
+            places = jnp.asarray(self._position * (self._levels.span / (self._levels.count - 1)))
+            return self._matrices(
+                self._basis * jax.jvp(above, (places,), (jnp.ones_like(places),))[1][:, None]
+            )
         depth, density = jax.jvp(above, (jnp.asarray(self.depth),), (jnp.asarray(self.step),))
         return density, depth
 

@@ -11,11 +11,14 @@ dH/dtau = (1 - w)(J - B) and dJ/dtau = 3 (1 - w g) H. Nothing here divides by a 
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from emberline.arguments import checked, one_each
 from emberline.atmosphere.atmosphere import Atmosphere
 from emberline.transfer.emission import Depth, Flux, NStream, Source, directions, sum_before
 from emberline_core.elementary import polynomial
@@ -44,24 +47,36 @@ class Optics(NamedTuple):
 class Scattering(NStream):
     """Emission with scattering, for any optical depth and any albedo up to 1.
 
-    No light falls on the top, and the gas below the last layer shines as a black body.
+    It has two streams of diffuse light, which err by up to 3 %. `Quadrature` is faster and more accurate. The
+    gas below the last layer shines as a black body.
 
     Args:
         angles: How many upward directions.
+        starlight: As for `Quadrature`.
     """
 
+    starlight: ArrayLike | None = eqx.field(default=None, kw_only=True)
+
     def _emit(self, atmosphere: Atmosphere, source: Source) -> Flux:
-        scatterers = [each for each in atmosphere.constituents if each.scattering()]
-        absorbing = atmosphere.optical_depth(
-            [each for each in atmosphere.constituents if not each.scattering()]
-        )
+        scatterers = [each for each in atmosphere.constituents if each.scatters]
+        absorbing = atmosphere.optical_depth([each for each in atmosphere.constituents if not each.scatters])
         if not scatterers:
             return self.solve(absorbing, source)
         total = Optics(absorbing, jnp.zeros_like(absorbing), jnp.zeros_like(absorbing))
         for each in scatterers:
-            shares = (jnp.asarray(share, source.dtype) for share in each.scattering() or ())
-            total = Optics(*map(jnp.add, total, Optics.of(each.optical_depth(atmosphere), *shares)))
-        return emerging_flux(self.angles, total, source)
+            own = Optics.of(*(one.astype(source.dtype) for one in each.optics(atmosphere)))
+            total = Optics(*map(jnp.add, total, own))
+        if self.starlight is None:
+            return emerging_flux(self.angles, total, source)
+        # A gas that is as bright as what falls on it changes nothing.
+        starlight = incident(self.starlight, atmosphere)
+        return starlight + emerging_flux(self.angles, total, source - starlight)
+
+
+def incident(starlight: ArrayLike | None, atmosphere: Atmosphere) -> Flux:
+    flux, points = checked("starlight", 0.0 if starlight is None else starlight, 0), atmosphere.grid.points
+    flux = one_each("starlight", flux, points, "wavenumbers", or_one=True)
+    return jnp.broadcast_to(flux, points).astype(atmosphere.dtype)
 
 
 def _small(like: Array) -> float:

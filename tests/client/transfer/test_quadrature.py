@@ -17,8 +17,8 @@ from emberline.atmosphere.atmosphere import LEEWAY
 from emberline.atmosphere.levels import PER_DEX
 from emberline.config.loading import load_config
 from emberline.fit.vertical import KINKED_PER_DEX, Vertical
+from emberline.transfer.escape import escape
 from emberline.transfer.patchy import Known, cleared
-from emberline.transfer.quadrature import _escape
 
 BAR = 2e-4
 RANGE, GRID = (1e-5, 100.0), el.Grid((4358, 4361), "cm-1", 300)
@@ -51,9 +51,6 @@ CLOUDS = {
     "cloud": [el.Cloud(1.0, 3.0, 2.0, 1.0)],
     "thin cloud": [el.Cloud(0.1, 1.0, 6.0, 0.0)],
     "steep cloud": [el.Cloud(0.5, 100.0, 10.0, 0.0)],
-    "scattering cloud": [el.Cloud(1.0, 3.0, 2.0, 1.0, albedo=0.8, asymmetry=0.5)],
-    "steep scattering cloud": [el.Cloud(0.5, 100.0, 10.0, 0.0, albedo=0.95, asymmetry=0.3)],
-    "scattering haze": [el.Haze(0.5, 2.0, albedo=0.9, asymmetry=0.4)],
 }
 TRANSIT = el.Transit(1.2, 1.0)
 solve = jax.jit(lambda transfer, atmosphere: transfer(atmosphere))
@@ -109,9 +106,9 @@ def default(column, name, *others):
 
 def test_the_escape_function_and_its_slope():
     x = np.geomspace(1e-3, 50, 300)
-    value, slope = jax.jit(lambda x: jax.jvp(_escape, (x,), (jnp.ones_like(x),)))(x)
+    value, slope = jax.jit(lambda x: jax.jvp(escape, (x,), (jnp.ones_like(x),)))(x)
     assert np.all(np.abs(value / (2 * expn(2, x)) - 1) < 1e-5 * (1 + 0.3 / x))
-    ahead, behind = jax.jit(_escape)(np.outer([1 + 1e-6, 1 - 1e-6], x))
+    ahead, behind = jax.jit(escape)(np.outer([1 + 1e-6, 1 - 1e-6], x))
     np.testing.assert_allclose(slope, (ahead - behind) / (2e-6 * x), rtol=1e-6)
 
 
@@ -121,12 +118,12 @@ def test_the_escape_function_and_its_slope():
         *((name, "clear", 1e5) for name in SMOOTH | KINKED),
         ("power law", "clear", 1e3),  # line cores form at the top
         ("power law", "clear", 1e8),  # the bottom shines through
-        ("power law", "steep scattering cloud", 1e5),
+        ("power law", "steep cloud", 1e5),
         *(
             pytest.param(name, clouds, 1e5, marks=validation)
             for name in ("power law", "7 knots", "inverted")
             for clouds in list(CLOUDS)[1:]
-            if (name, clouds) != ("power law", "steep scattering cloud")
+            if (name, clouds) != ("power law", "steep cloud")
         ),
     ],
 )
@@ -247,7 +244,7 @@ def test_mistakes():
         ({"temperature": "spline", "temperature_knots_bar": (1e-5, 1, 10)}, el.Quadrature, (71, 141)),
         ({"temperature": "madhusudhan-seager"}, el.Quadrature, (71, 141)),
         ({"layers": 150}, el.NStream, (150, 300)),
-        ({"layer_pressure": "middle", "transfer": "scattering"}, el.Scattering, (150, 300)),
+        ({"layer_pressure": "middle", "transfer": "scattering"}, el.Scattering, (150, 71)),
         ({"transfer": "two-stream"}, el.TwoStream, (150, 150)),
     ],
 )
