@@ -2,7 +2,8 @@
 
     python tools/fit_builtin.py DATA
 
-DATA holds exomol/CO/12C-16O (the Li2015 list and its .broad files) and cia/H2-H2_4000-4700.cia.
+DATA holds exomol/CO/12C-16O (the Li2015 list and its .broad files), cia/H2-H2_4000-4700.cia and
+optical/MgSiO3_amorph_glass.dat.
 No fit starts from the constants that are in the package.
 """
 
@@ -20,7 +21,7 @@ from scipy.optimize import least_squares
 from emberline_core.constants import C2
 from emberline_core.grid import Floats
 from emberline_server.builtin import carbon_monoxide as co
-from emberline_server.builtin import diatomic, hydrogen_continuum
+from emberline_server.builtin import diatomic, enstatite, hydrogen_continuum
 from emberline_server.builtin.diatomic import Integers
 
 # Terms of the (potential, rotation) series. Each fit starts from the one before; the last is kept.
@@ -142,6 +143,15 @@ def rounded(values: Any, spec: str) -> Any:
     return tuple(rounded(each, spec) for each in values) if np.ndim(values) else float(format(values, spec))
 
 
+def fit_enstatite(path: Path) -> Floats:
+    wavelength, n, k = np.loadtxt(path).T
+    used = (wavelength >= enstatite.KNOTS[0]) & (wavelength <= enstatite.KNOTS[-1])
+    # The rows are joined as the service joins any file's, so that the splines cannot swing between them.
+    fine = np.interp(np.arange(0, used.sum() - 0.9, 0.25), np.arange(used.sum()), np.log(wavelength[used]))
+    values = [np.interp(fine, np.log(wavelength[used]), each) for each in (n[used], np.log(k[used]))]
+    return np.linalg.lstsq(enstatite.terms(np.exp(fine)), np.transpose(values))[0].T
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("data", type=Path, metavar="DATA")
@@ -162,6 +172,8 @@ def main() -> None:
     print("WIDTH_EXPONENT =", rounded(exponent, ".3g"))
     print("# hydrogen_continuum.py")
     print("SERIES =", rounded(fit_continuum(cia), ".4f"))
+    print("# enstatite.py")
+    print("SERIES =", rounded(fit_enstatite(folder / "optical/MgSiO3_amorph_glass.dat"), ".3f"))
 
 
 if __name__ == "__main__":

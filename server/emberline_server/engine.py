@@ -26,6 +26,7 @@ from emberline_core.requests import (
     CrossSectionsRequest,
     LineRequest,
     LinesRequest,
+    MieRequest,
     PartitionRequest,
     Request,
     StrongLinesRequest,
@@ -35,8 +36,8 @@ from emberline_core.requests import (
 )
 from emberline_core.settings import Settings
 from emberline_core.tiles import Tiles
-from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
-from emberline_server.compute import ALGORITHM_VERSION, cube, lists, ready_made, table_error, tiling
+from emberline_server.builtin import carbon_monoxide, enstatite, hydrogen_continuum
+from emberline_server.compute import ALGORITHM_VERSION, cube, lists, mie, ready_made, table_error, tiling
 from emberline_server.compute.line_sources import ExactLines, name_of
 from emberline_server.compute.tile import Tile, check_size
 from emberline_server.conversion.stream import MergedStream
@@ -83,7 +84,8 @@ class Engine:
         self.files, self.inputs = FileStore(settings.home), Inputs(settings)
         self.products, self.library = open_store(settings)
         # A new version of any algorithm starts a new index, so old products no longer answer.
-        self._algorithms = digest([_VERSIONS, carbon_monoxide.VERSION, hydrogen_continuum.VERSION])[:12]
+        own = [each.VERSION for each in (carbon_monoxide, hydrogen_continuum, enstatite, mie)]
+        self._algorithms = digest([_VERSIONS, *own])[:12]
         self._index = RequestIndex(settings.home / "index" / self._algorithms, self.products)
         self.stand_ins = StandIns(settings, self._forget)
         self.made: dict[str, int] = {}  # the bytes that this engine has added to products and blocks of tiles
@@ -165,6 +167,10 @@ class Engine:
                 identity = self._ensure(
                     request, table.origin, lambda _: cia_product(request, table.pair, table.blocks)
                 )
+            elif isinstance(request, MieRequest):
+                constants, origin = schemes.open_constants(workspace, request.source)
+                spheres = partial(mie.mie_product, request, constants, progress)
+                identity = self._ensure(request, origin, lambda _: spheres(), also=mie.VERSION)
             elif is_table(self.files, request.source):
                 identity = self._run_ready_made(workspace, request)
             else:

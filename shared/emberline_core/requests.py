@@ -235,7 +235,14 @@ class CiaRequest(_SourceRequest):
     refresh: bool = Field(False, description="Ask the source's site whether its file has changed.")
 
 
+class MieRequest(_SourceRequest):
+    """Spheres of one material, at wavenumbers that span the grid as far as its optical constants reach."""
+
+    kind: Literal["mie"] = "mie"
+    refresh: bool = Field(False, description="Ask the source's site whether its file has changed.")
+
+
 LineRequest = (
     LinesRequest | PartitionRequest | CrossSectionsRequest | TableRequest | TilesRequest | StrongLinesRequest
 )
-Request = Annotated[LineRequest | CiaRequest, Field(discriminator="kind")]
+Request = Annotated[LineRequest | CiaRequest | MieRequest, Field(discriminator="kind")]

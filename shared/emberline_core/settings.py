@@ -35,6 +35,7 @@ class Settings(BaseSettings):
     exomol_url: str = "https://www.exomol.com"
     hitran_url: str = "https://hitran.org"
     kurucz_url: str = "http://kurucz.harvard.edu"
+    optical_url: str = "https://raw.githubusercontent.com"
     hitran_email: SecretStr | None = None
     hitran_password: SecretStr | None = None
     download_timeout: float = Field(60.0, gt=0)  # seconds of silence that end an attempt
@@ -51,7 +52,7 @@ class Settings(BaseSettings):
             name, problem = str(finding["loc"][0]).upper(), finding["msg"].removeprefix("Value error, ")
             raise EmberlineError(f"EMBERLINE_{name} is invalid ({problem}). Correct or unset it.") from None
 
-    @field_validator("exomol_url", "hitran_url", "kurucz_url")
+    @field_validator("exomol_url", "hitran_url", "kurucz_url", "optical_url")
     @classmethod
     def _site_root(cls, url: str) -> str:
         if not url.startswith(("http://", "https://")):

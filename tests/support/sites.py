@@ -55,6 +55,7 @@ class Site:
             "EMBERLINE_EXOMOL_URL": self.url,
             "EMBERLINE_HITRAN_URL": self.url,
             "EMBERLINE_KURUCZ_URL": self.url,
+            "EMBERLINE_OPTICAL_URL": self.url,
             "EMBERLINE_OFFLINE": "0",
             "EMBERLINE_DOWNLOAD_RETRY_WAIT": "0.001",
             "no_proxy": "127.0.0.1",

@@ -17,6 +17,7 @@ from emberline_core.cia import Cia
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Floats, Grid
 from emberline_core.lines import Lines
+from emberline_core.mie import Mie
 from emberline_core.opacity.table import Table
 from emberline_core.product import Product
 from emberline_core.progress import Progress, silent
@@ -29,6 +30,7 @@ from emberline_core.requests import (
     CrossSectionsRequest,
     LineOptions,
     LinesRequest,
+    MieRequest,
     PartitionRequest,
     PhotospherePruning,
     Request,
@@ -253,6 +255,34 @@ class Service:
             raise EmberlineError(f"The CIA source {source} is a folder. Give each .cia file by itself.")
         request = CiaRequest.checked(source=self._name(source), grid=grid, outside=outside, refresh=refresh)
         return Cia.from_product(self._product(request))
+
+    def mie(self, source: str | Path, grid: Grid, *, density: float | None = None) -> Mie:
+        """Spheres of a condensate. Whole octaves of wavelength are computed, and serve any later grid.
+
+        Args:
+            source: "builtin:MgSiO3", "optool:NAME", "lxmie:NAME", or a file of wavelength in um, n and k.
+            density: g/cm3. Default: the source's own.
+        """
+        if density is not None and not 0.01 <= density <= 30:
+            raise EmberlineError(f"The density of {source} is {density:g}. Give `density` in g/cm3.")
+        if not is_source_name(str(source)) and user_path(source).is_dir():
+            raise EmberlineError(f"{source} is a folder. Give one file of optical constants.")
+        name, shortest, longest = self._name(source), 1e4 / grid.bounds[1], 1e4 / grid.bounds[0]
+        products = []
+        for octave in range(math.floor(math.log2(shortest) + 1e-10), math.ceil(math.log2(longest) - 1e-10)):
+            part = Grid((2.0**octave, 2.0 ** (octave + 1)), "um", 2)
+            products.append(product := self._product(MieRequest.checked(source=name, grid=part)))
+            first, last = product.attributes["wavelength_range"]
+            if shortest < first * (1 - 1e-10) or longest > last * (1 + 1e-10):
+                raise EmberlineError(
+                    f"The optical constants of {source} cover {first:g} to {last:g} um, not all of "
+                    f"{shortest:.4g} to {longest:.4g} um. Narrow the range, or use other constants."
+                )
+            if not (density := density or product.attributes["density"]):
+                raise EmberlineError(
+                    f"{source} does not give its material's density. Set `density`, in g/cm3."
+                )
+        return Mie.from_products(str(source), products, float(density or 0))
 
     def _header(self, fields: dict[str, Any]) -> Lines:
         request = PartitionRequest.checked(**{**fields, "prune": None})

@@ -48,6 +48,7 @@ class _Findings:
             "tiles",
             "strong-lines",
             "cia",
+            "mie",
         )
         return [{**each, "loc": _without(each["loc"], kinds)} for each in self._findings]
 

@@ -125,7 +125,7 @@ def check_names(request: requests.Request) -> None:
                 f"{source!r:.200} is not the name of a source, such as exomol:CO. The server reads no path "
                 "or URL: send files to /v1/uploads, and use the name that it returns."
             )
-        schemes.check(source, is_cia=source is continuum or isinstance(request, requests.CiaRequest))
+        schemes.check(source, "cia" if source is continuum else request.kind)
     for gas in getattr(request, "broadening", None) or ():
         if not re.fullmatch(r"[\w+-]{1,32}", gas, re.ASCII):
             raise EmberlineError(f"broadening: {gas!r:.80} is not the name of a gas, such as H2, He or air.")

@@ -75,7 +75,7 @@ def conditions(request: Request) -> int:
         return len(request.pressures) * _TABLE_ROWS_A_PRESSURE
     if isinstance(request, CiaRequest):
         return _CIA_TEMPERATURES
-    return len(getattr(request.prune, "temperatures", ()))
+    return len(getattr(getattr(request, "prune", None), "temperatures", ()))
 
 
 def values(request: Request) -> int:

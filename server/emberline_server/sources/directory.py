@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from emberline_core.progress import size_in_words
-from emberline_server.sources import built_in, exomol_catalogue, exomolop, hitran_site, kurucz, names
+from emberline_server.sources import built_in, exomol_catalogue, exomolop, hitran_site, kurucz, names, optical
 from emberline_server.sources.base import Workspace
 from emberline_server.sources.species import hitran_species
 
@@ -16,6 +16,7 @@ _UPSTREAM_NAME = re.compile(
     | hitran_[\d-]+_\d+-\d+\.par
     | [\w.-]+_\d{4}\w*\.cia
     | (gfall_)?gf\d{4}\.(all|pos)
+    | [\w.+-]+\.lnk | [A-Z][\w-]*\.dat
     """,
     re.VERBOSE,
 )
@@ -38,6 +39,7 @@ def search(workspace: Workspace, text: str = "") -> list[Source]:
     found = [
         Source(built_in.LINES, True, "computed; needs no download"),
         Source(built_in.CIA, True, "fitted; needs no download"),
+        Source(optical.BUILT_IN, True, "optical constants, fitted; needs no download"),
         *(Source(f"upload:{name}", True, "") for name in workspace.files.bundle_names()),
         *_exomol(workspace, called[0] if len(called) == 1 else text, held),
         *_exomolop(held),
@@ -45,6 +47,11 @@ def search(workspace: Workspace, text: str = "") -> list[Source]:
         *(
             Source(f"kurucz:{symbol}", any(f"gf{number:02d}00." in name for name in held), "add + for an ion")
             for symbol, number in kurucz.NUMBERS.items()
+        ),
+        *(
+            Source(f"{scheme}:{name}", each.path.format(name).rpartition("/")[2] in held, "optical constants")
+            for scheme, each in optical.COLLECTIONS.items()
+            for name in each.known
         ),
     ]
     ranks = [names.rank(text, called, source.name) for source in found]

@@ -4,10 +4,11 @@ from collections.abc import Collection
 
 from emberline_core.errors import EmberlineError, suggestion
 from emberline_core.requests import LineRequest
-from emberline_server.sources import built_in, exomol_site, hitran_site, kurucz, ready_made, uploads
-from emberline_server.sources.base import CiaTable, LineList, Workspace, sole_species
+from emberline_server.formats.optical_constants import OpticalConstants
+from emberline_server.sources import built_in, exomol_site, hitran_site, kurucz, optical, ready_made, uploads
+from emberline_server.sources.base import CiaTable, LineList, Origin, Workspace, sole_species
 
-UPSTREAM = ("exomol:", "exomolop:", "hitemp:", "hitran:", "cia:", "kurucz:")
+UPSTREAM = ("exomol:", "exomolop:", "hitemp:", "hitran:", "cia:", "kurucz:", "optool:", "lxmie:")
 
 _LINES = {
     "exomol": exomol_site.open_lines,
@@ -19,6 +20,7 @@ _LINES = {
     "upload": uploads.open_lines,
 }
 _CIA = {"cia": hitran_site.open_cia, "builtin": built_in.open_cia, "upload": uploads.open_cia}
+_OPTICAL = (*optical.COLLECTIONS, "builtin", "upload")
 
 
 def open_lines(workspace: Workspace, request: LineRequest) -> LineList:
@@ -33,9 +35,15 @@ def open_cia(workspace: Workspace, source: str) -> CiaTable:
     return _CIA[scheme](workspace, name)
 
 
-def check(source: str, *, is_cia: bool) -> None:
-    """Refuse a name that no scheme could open."""
-    if is_cia:
+def open_constants(workspace: Workspace, source: str) -> tuple[OpticalConstants, Origin]:
+    return optical.open_constants(workspace, *_split(source, _OPTICAL, "optical constants"))
+
+
+def check(source: str, kind: str) -> None:
+    """Refuse a name that no scheme could open for this kind of request."""
+    if kind == "mie":
+        _split(source, _OPTICAL, "optical constants")
+    elif kind == "cia":
         _split(source, _CIA, "collision-induced absorption")
     else:
         _split(source, _LINES, "lines")
