@@ -4,16 +4,17 @@ import inspect
 from pathlib import Path
 
 from emberline import api  # noqa: F401  importing a part declares its parameters
+from emberline.atmosphere import condensate
 from emberline.atmosphere.choices import CLOUDS, PROFILES, chosen
-from emberline.parameters.quantity import DATA_UNIT, DECLARED, in_words
+from emberline.parameters.quantity import DATA_UNIT, DECLARED, Quantity, in_words
 
 PAGE = Path(__file__).parents[1] / "docs/parameters.md"
 HEAD = """<!-- Written by tools/parameter_page.py, which `make docs` runs. -->
 # Parameters
 
 [Configs](config.md#parameters) says how to fix one or give it a prior. One with no default is required
-where its part is used. The last column is a wide prior to start from. NAME is an absorber's name, and KNOT
-counts the knots from 1, at the top.
+where its part is used. The last column is a wide prior to start from. NAME is that of an absorber or a
+condensate, and KNOT counts the knots from 1, at the top.
 """
 
 
@@ -43,6 +44,7 @@ def page():
         for part in [chosen(CLOUDS, name)]
         for each in part._quantities + part._optional
     ]
+    clouds += [each for each in vars(condensate).values() if isinstance(each, Quantity)]
     parts += ["## Clouds\n", "[Clouds](clouds.md) gives their formulas.\n", table(clouds)]
     others = sorted(
         (each for each in DECLARED if each not in shown + clouds), key=lambda each: each.name.casefold()

@@ -2,6 +2,7 @@
 
 from emberline.atmosphere.atmosphere import Absorber, Atmosphere, Collisions, surface_gravity
 from emberline.atmosphere.clouds import Cloud, GreyDeck, Haze
+from emberline.atmosphere.condensate import Condensate
 from emberline.atmosphere.continua import HMinus, Rayleigh
 from emberline.atmosphere.layers import Layers
 from emberline.atmosphere.levels import Levels
@@ -33,6 +34,7 @@ from emberline_core.cia import Cia
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Grid, to_wavenumber
 from emberline_core.lines import Lines
+from emberline_core.mie import Mie
 from emberline_core.opacity.alkali import AlkaliDoublet
 from emberline_core.opacity.base import Opacity
 from emberline_core.opacity.lpf import Lpf
@@ -63,6 +65,7 @@ __all__ = [  # noqa: RUF022
     "Lpf",
     "AlkaliDoublet",
     "Cia",
+    "Mie",
     "hjerting",
     "line_pairs",
     # atmosphere
@@ -80,6 +83,7 @@ __all__ = [  # noqa: RUF022
     "GreyDeck",
     "Haze",
     "Cloud",
+    "Condensate",
     "Mixture",
     "Atmosphere",
     # transfer

@@ -26,7 +26,18 @@ from emberline_server.jobs.limits import Limits
 HERE = Path(__file__).parent
 # The manual's API page leaves these members out, and so they are not promised.
 INTERNAL = re.findall(r'^ +- "!(.*)"$', (HERE.parents[1] / "mkdocs.yml").read_text(), re.MULTILINE)
-HANDED_OUT = ("Service", "Opacity", "Table", "Cia", "Lines", "Order", "GpProfile", "Posterior", "Result")
+HANDED_OUT = (
+    "Service",
+    "Opacity",
+    "Table",
+    "Cia",
+    "Mie",
+    "Lines",
+    "Order",
+    "GpProfile",
+    "Posterior",
+    "Result",
+)
 PROSE = {"description", "title", "summary", "examples", "info"}
 
 

@@ -124,6 +124,7 @@ def _anchor(tables: dict[str, Any], folder: Path) -> None:
         "observations.*.data.covariance",
         "observations.*.data.path",
         "atmosphere.cia",
+        "atmosphere.condensates.*.source",
         "atmosphere.temperature_table",
         "absorbers.*.source",
         "absorbers.*.prune.cia",

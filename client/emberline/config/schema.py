@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, field_validator, model_validator
 
-from emberline.atmosphere.choices import CLOUDS, PROFILES
+from emberline.atmosphere.choices import CLOUDS, MATERIALS, PROFILES
 from emberline.inference import options
 from emberline.parameters.priors import Prior
 from emberline.spectra import DataSection
@@ -177,6 +177,11 @@ class Observation(Record):
         return {"instrument": {}} | tables if isinstance(tables, dict) else tables
 
 
+class CondensateSection(Record):
+    source: str | None = None
+    density: float | None = Field(None, ge=0.01, le=30)  # g/cm3
+
+
 class AtmosphereSection(Record):
     pressure_bar: PressureRange = (1e-5, 1e2)
     layers: int = Field(150, ge=2, le=5000)
@@ -184,6 +189,7 @@ class AtmosphereSection(Record):
     layer_pressure: Literal["middle", "bottom"] = "middle"
     transfer: Literal["n-stream", "two-stream", "scattering", "transit"] = "n-stream"
     angles: int = Field(4, ge=1, le=16)
+    streams: Annotated[Literal[4, 6, 8, 10] | None, ADDED] = None
     reference_pressure_bar: Positive = 1.0
     temperature: Literal[*PROFILES] = "power-law"  # type: ignore[valid-type]
     temperature_knots_bar: Knots | None = None
@@ -194,7 +200,9 @@ class AtmosphereSection(Record):
     background_vmr: Fractions | None = None
     rayleigh: bool = False
     h_minus: bool = False
-    clouds: tuple[Literal[*CLOUDS], ...] = ()  # type: ignore[valid-type]
+    clouds: tuple[Literal[*CLOUDS, *MATERIALS], ...] = ()  # type: ignore[valid-type]
+    condensates: Annotated[dict[str, CondensateSection] | None, ADDED] = None
+    patchy: Annotated[tuple[str, ...] | None, ADDED] = None  # the clouds that a clear patch lacks
     cia: tuple[str, ...] = ()
     cia_outside: Literal["error", "zero"] = "error"
     opacity: Literal["table", "modit", "lpf"] = "table"
@@ -203,7 +211,7 @@ class AtmosphereSection(Record):
     trim_layers: bool = True  # accepted, and without effect: no layer is left out
     precision: Literal["single", "double"] = "single"
 
-    @field_validator("cia", "clouds", mode="before")
+    @field_validator("cia", "clouds", "patchy", mode="before")
     @classmethod
     def _one_is_a_list_of_one(cls, names: Any) -> Any:
         return [names] if isinstance(names, str) else names
@@ -221,6 +229,12 @@ class AtmosphereSection(Record):
             raise ValueError(
                 "levels_per_dex has no use with layers, or with the two-stream transfer. Remove it."
             )
+        if self.streams and (is_layered or self.transfer != "scattering"):
+            raise ValueError('streams needs transfer = "scattering", and no layers or layer_pressure.')
+        for key in ("condensates", "patchy"):
+            known = [each for each in self.clouds if key == "patchy" or each in MATERIALS]
+            for name in set(getattr(self, key) or ()) - set(known):
+                raise ValueError(f"{key} names {name}, which is no such entry of clouds. Add it there.")
         if self.background_vmr and "background_mmr" in self.model_fields_set:
             raise ValueError("give background_mmr or background_vmr, and not both.")
         if self.background_vmr and self.mean_molecular_weight != "composition":

@@ -5,6 +5,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from emberline.config.schema import Config
 from emberline.fit.composition import Composition
 from emberline.fit.extinction import Extinction
 from emberline.fit.ready_made import sample_width, sampled
+from emberline.fit.starlight import ORBIT, Starlight
 from emberline.fit.vertical import Vertical, widened
 from emberline.parameters.matching import Parameters, Values
 from emberline.parameters.quantity import Quantity
@@ -28,6 +30,7 @@ from emberline.service.connection import Service
 from emberline.transfer.emission import Transfer
 from emberline.transfer.patchy import Patchy, cleared
 from emberline.transfer.quadrature import Quadrature
+from emberline.transfer.scattering import Scattering
 from emberline.transfer.transit import STAR_RADIUS, Transit
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError, EmberlineWarning, spelt
@@ -55,9 +58,10 @@ class Column:
             parameters, section, self.gravity
         )
         self.composition = Composition(config, parameters)
-        self._extinction = Extinction(section, parameters)
-        self.composition.hydrogen, self._parameters = self._extinction.hydrogen, parameters
+        self.extinction = Extinction(section, parameters)
+        self.composition.hydrogen, self._parameters = self.extinction.hydrogen, parameters
         self.notes: list[str] = []
+        self._starlight = Starlight(config, parameters) if parameters.has(ORBIT.name) else None
         if self.is_transit:
             self._star_radius = parameters.take(STAR_RADIUS)
             if not section.pressure_bar[0] <= section.reference_pressure_bar <= section.pressure_bar[1]:
@@ -81,7 +85,7 @@ class Column:
                 f"The temperature prior is truncated: every layer stays within {limits[0]:g}-{limits[1]:g} K."
             )
         self._reach = self._allowed(self.layers)
-        self._extinction.inspect(grid, self._reach.min(), self._reach.max())
+        self.extinction.inspect(grid, self._reach.min(), self._reach.max())
         for name, species in self.species.items():
             if is_other_molecule(name, species.molecule):
                 message = f"absorbers.{name}.source holds {species.molecule}, not {name}. Check that source."
@@ -173,12 +177,14 @@ class Column:
         """With `Opacities` at these layers. `share` multiplies the opacity of the absorbers that it names."""
         mmr, background, weight = self.composition(values, layers)
         mmr = {name: each * (share or {}).get(name, 1.0) for name, each in mmr.items()}
+        profile = self.temperature.profile(values)
         return Atmosphere(
             layers,
-            self.temperature.profile(values),
+            profile,
             self.gravity(values),
             opacities.constituents(mmr, background)
-            + self._extinction.constituents(values, opacities.grid, background),
+            + self.extinction.gases(values, opacities.grid, background)
+            + self.extinction.clouds(values, profile),
             mean_molecular_weight=weight,
             dtype=jnp.float32 if self.section.precision == "single" else float,
         )
@@ -190,14 +196,17 @@ class Column:
 
     def spectrum(self, values: Values, atmosphere: Atmosphere) -> Array:
         """The emitted flux or the transit depth, of the whole sky."""
-        transfer, cover = self.transfer(values, atmosphere.layers), self._extinction.cover
-        return transfer(atmosphere) if cover is None else Patchy(transfer, cover(values))(atmosphere)
+        transfer, cover = self.transfer(values, atmosphere.layers), self.extinction.cover
+        if self._starlight and isinstance(transfer, Quadrature | Scattering):
+            transfer = replace(transfer, starlight=self._starlight(values, atmosphere.grid))
+        whole = transfer if cover is None else Patchy(transfer, cover(values), keep=self.extinction.keep)
+        return whole(atmosphere)
 
     def sky(self, values: Values, atmosphere: Atmosphere) -> list[tuple[Any, Atmosphere]]:
         """Each column of the sky, with its share."""
-        if (cover := self._extinction.cover) is None:
+        if (cover := self.extinction.cover) is None:
             return [(1.0, atmosphere)]
-        return [(cover(values), atmosphere), (1 - cover(values), cleared(atmosphere))]
+        return [(cover(values), atmosphere), (1 - cover(values), cleared(atmosphere, self.extinction.keep))]
 
     def layer_temperature(self, values: Values) -> Array:
         """At which the opacities are taken."""

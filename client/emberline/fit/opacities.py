@@ -86,6 +86,7 @@ class Need:
 
     def fetch(self, service: Service, grid: SideBySide) -> Opacities:
         column = self.column
+        column.extinction.fetch(service, grid.bounds)
         tabulated = list(column.absorbers) if column.section.opacity == "table" else []
         cia = [self.cia(service, window) for window in grid.windows]  # first, as it is quick and may fail
 

@@ -27,7 +27,7 @@ from emberline.spectra import Order
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 
-_OF_OTHER_PARTS = ("gp_variance", "gp_length", "alpha", "T_amplitude", "T_length", "rv_offset")
+_OF_OTHER_PARTS = ("gp_variance", "gp_length", "alpha", "T_amplitude", "T_length", "rv_offset", "kzz")
 _STEP_A_LINE_WIDTH = 1.35
 _COARSE_TOLERANCE = 0.1  # which gives the sparsest ladders
 
@@ -146,7 +146,9 @@ class Retrieval:
             self.strips(self.strides)
             return
         for view, stride in zip(self.views, self.strides, strict=True):
-            for window in view.cuts(stride)[0].grid.windows:
+            whole = view.cuts(stride)[0].grid
+            self.column.extinction.fetch(self.service, whole.bounds)
+            for window in whole.windows:
                 self.need.cia(self.service, window)
         for name, grid, options in self.table_requests():
             self.service._hold(

@@ -7,13 +7,16 @@ from emberline.atmosphere.atmosphere import LEEWAY
 from emberline.atmosphere.layers import Layers
 from emberline.atmosphere.levels import PER_DEX, Levels
 from emberline.config.schema import Config
+from emberline.fit.starlight import ORBIT
+from emberline.parameters.quantity import LOG
 from emberline.transfer.emission import NStream, Transfer, TwoStream
-from emberline.transfer.quadrature import Quadrature
+from emberline.transfer.quadrature import STREAMS, Quadrature
 from emberline.transfer.scattering import Scattering
 from emberline.transfer.transit import Transit
 from emberline_core.grid import Floats
 
 KINKED_PER_DEX = 10
+REFLECTING_STREAMS = 8
 COARSE_PER_DEX = 3
 _THIN = 1e-4  # bar; so little light comes from higher up that a kink there needs no more levels
 
@@ -24,6 +27,7 @@ class Vertical:
     Args:
         config: The fit's.
         refinement: Multiplies the levels or the layers, but not those of two-stream, which does not converge.
+            It adds streams too, so scattering is then always on levels: layers have only two.
 
     Attributes:
         layers: What the atmosphere is built on, and whose `pressure` the tables must hold.
@@ -32,9 +36,13 @@ class Vertical:
     def __init__(self, config: Config, refinement: int = 1) -> None:
         self._section = section = config.atmosphere
         self.layers: Layers
+        reflects = any(each.removeprefix(LOG) == ORBIT.name for each in config.parameters)
+        streams = section.streams or (REFLECTING_STREAMS if reflects else STREAMS)
+        self._streams = streams + 2 * (refinement - 1)
+        is_finer_scattering = refinement > 1 and section.transfer == "scattering"
         if section.transfer == "two-stream":
             self.layers = Layers(section.pressure_bar, section.layers, section.layer_pressure)
-        elif {"layers", "layer_pressure"} & section.model_fields_set:
+        elif {"layers", "layer_pressure"} & section.model_fields_set and not is_finer_scattering:
             self.layers = Layers(section.pressure_bar, refinement * section.layers, section.layer_pressure)
         else:
             per_dex = section.levels_per_dex or (KINKED_PER_DEX if _has_kinks(config) else PER_DEX)
@@ -48,7 +56,7 @@ class Vertical:
     def emission(self, layers: Layers) -> Quadrature | Transfer:
         section = self._section
         if isinstance(layers, Levels):
-            return Quadrature()
+            return Quadrature(self._streams)
         if section.transfer == "two-stream":
             return TwoStream()
         return Scattering(section.angles) if section.transfer == "scattering" else NStream(section.angles)

@@ -39,7 +39,7 @@ class Accuracy(NamedTuple):
 
 
 def measure_accuracy(retrieval: Retrieval, posterior: Posterior, exact: Exact) -> Accuracy:
-    """Recompute some draws in float64 on twice the points and layers, at the default tolerance or less."""
+    """Recompute some draws in float64: twice the points and layers, more streams, and tight tables."""
     finer, section = copy.copy(retrieval), retrieval.config.atmosphere
     finer.column = column = retrieval.column.refined()
     tolerance = min(section.table_tolerance, DEFAULT_TABLE_TOLERANCE)
@@ -66,7 +66,8 @@ def accuracy_findings(accuracy: Accuracy) -> list[str]:
         f"The model is too coarse for these data: a slower, finer one changes the log-likelihood by "
         f"{accuracy.spread:.2f} from draw to draw, and {MAX_SPREAD} is the limit. Use more grid points "
         "(grid.points, or a smaller grid.velocity_step), a smaller atmosphere.table_tolerance, "
-        "or more atmosphere.levels_per_dex (or layers, if you set those)."
+        "or more atmosphere.levels_per_dex (or layers, if you set those). If light scatters, use more "
+        "atmosphere.streams, and leave layers out."
     ]
 
 
@@ -74,6 +75,16 @@ def weight_findings(retrieval: Retrieval, best: Values) -> list[str]:
     """Whether the gas that was found weighs what the config says."""
     column = retrieval.column
     return [] if column.is_weight_doubted else column.composition.findings(column.reference_pressure, best)
+
+
+def cloud_findings(retrieval: Retrieval, best: Values) -> list[str]:
+    """Whether each condensate forms inside the pressure range, with sizes that the tables hold."""
+    column = retrieval.column
+    if not column.extinction.condensates:
+        return []
+    return column.extinction.findings(
+        best, column.atmosphere(best, retrieval.first[0].opacities, column.layers)
+    )
 
 
 def bound_findings(

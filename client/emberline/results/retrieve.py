@@ -189,6 +189,7 @@ def _check(result: Result, retrieval: Retrieval, exact: Exact, progress: Progres
         ends = {(site, "lower" if "upper_limit" in row else "upper") for site, row in found.items()}
         summary["warnings"] += checks.bound_findings(retrieval, posterior, ends)
         summary["warnings"] += checks.weight_findings(retrieval, posterior.optimum)
+        summary["warnings"] += checks.cloud_findings(retrieval, posterior.optimum)
 
     def spectra() -> None:
         emission = result._diagnose(retrieval, exact)
