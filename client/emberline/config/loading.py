@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from emberline.config.schema import Config
 from emberline.files import user_path
-from emberline.observation.resolving_power import is_mode
+from emberline.observation.resolving_power import is_file
 from emberline.spectra.text import read_text
 from emberline_core.errors import EmberlineError, describe
 from emberline_core.requests import is_source_name
@@ -106,7 +106,7 @@ def _anchor(tables: dict[str, Any], folder: Path) -> None:
             return [absolute(each) for each in value]
         if isinstance(value, dict) and "path" in value:
             return value | {"path": absolute(value["path"])}
-        if isinstance(value, str) and not (is_source_name(value) or "://" in value or is_mode(value)):
+        if isinstance(value, str) and not is_source_name(value) and "://" not in value:
             return str((folder / user_path(value)).resolve())
         return value
 
@@ -115,7 +115,7 @@ def _anchor(tables: dict[str, Any], folder: Path) -> None:
             for name in list(table) if key == "*" else [key] * (key in table):
                 if deeper:
                     visit(table[name], *deeper)
-                else:
+                elif key != "resolving_power" or is_file(table[name]):
                     table[name] = absolute(table[name])
 
     for keys in (

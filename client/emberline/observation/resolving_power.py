@@ -54,6 +54,11 @@ def is_mode(text: str) -> bool:
     return _key(text) in _BY_KEY or bool(re.fullmatch(r"(nirspec|miri|niriss|nircam)/\w+", _key(text)))
 
 
+def is_file(value: object) -> bool:
+    """Whether a config's resolving power is neither a mode nor a number, which may be in quotes."""
+    return isinstance(value, str) and not (is_mode(value) or re.fullmatch(r"[\d_.eE+ ]+", value))
+
+
 def _key(text: str) -> str:
     return re.sub(r"[ _/-]+", "/", text.casefold()).removeprefix("jwst/")
 

@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from emberline.spectra import headings
+from emberline.spectra.axis import vacuum_wavenumber
+from emberline.spectra.delimited import read_delimited
 from emberline.spectra.text import read_text
 from emberline_core.constants import SPEED_OF_LIGHT
 from emberline_core.errors import EmberlineError
-from emberline_core.grid import Floats, to_wavenumber
+from emberline_core.grid import Floats
 
 _TAIL = 1e-5  # of a curve's area, left out at each end
 _LONGEST_UM = 100.0  # larger numbers in a file that names no unit are angstroms
@@ -97,27 +99,25 @@ def find_filter(name: str, folder: Path) -> Filter | None:
 
 
 def read_filter(path: Path) -> Filter:
-    """Two columns: wavelength and transmission. Lines that are not numbers may name the unit."""
-    rows, unit = [], None
-    for line in filter(str.strip, read_text(path).splitlines()):
-        try:
-            wavelength, transmission = map(float, re.split(r"[\s,;]+", line.strip())[:2])
-            rows.append((wavelength, transmission))
-        except ValueError:
-            if rows and not line.lstrip().startswith("#"):
-                raise EmberlineError(f"{path} has the row {line!r:.60}. Give two numbers in each.") from None
-            units = map(headings.declared_unit, [line, *re.split(r"[,;#]|\s+(?![\[(])", line)])
-            unit = unit or next(filter(None, units), None)
-    curve = np.reshape(rows, (-1, 2))
-    if not (np.isfinite(curve).all() and np.all(curve[:, 0] > 0) and np.any(curve[:, 1] > 0)) or not (
-        np.ptp(curve[:, 0])
-    ):
+    """A text table whose first two columns are the wavelength and the transmission."""
+    text = read_text(path)
+    try:
+        table = read_delimited(text, None)
+        curve = np.array([each.numbers() for each in table.columns[:2]])
+    except EmberlineError as error:
+        raise EmberlineError(f"{path}: {error}") from None
+    curve = curve[:, np.isfinite(curve).any(axis=0)]
+    is_sound = len(curve) == 2 and np.isfinite(curve).all() and np.all(curve[0] > 0)
+    if not (is_sound and np.any(curve[1] > 0) and np.ptp(curve[0])):
         raise EmberlineError(
             f"{path} is not a filter's curve. Give two columns of finite numbers: positive wavelengths, "
             "and the transmission."
         )
-    unit = unit or ("um" if curve[:, 0].max() < _LONGEST_UM else "angstrom")
-    return _trimmed(to_wavenumber(curve[:, 0], unit), curve[:, 1])
+    above = [re.split("[,;\t]", line)[0] for line in text.splitlines() if "wave" in line.casefold()]
+    phrases = f"[{table.columns[0].unit}]", table.columns[0].name, *table.declarations, *above
+    unit = next(filter(None, map(headings.declared_unit, phrases)), None)
+    unit = unit or ("um" if curve[0].max() < _LONGEST_UM else "angstrom")
+    return _trimmed(vacuum_wavenumber(curve[0], unit, "vacuum"), curve[1])
 
 
 def _trimmed(wavenumber: Floats, transmission: Floats) -> Filter:

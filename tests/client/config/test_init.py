@@ -5,6 +5,8 @@ import warnings
 
 import numpy as np
 import pytest
+from astropy.io import fits
+from astropy.table import Table
 from typer.testing import CliRunner
 
 from emberline.cli import app
@@ -13,6 +15,7 @@ from emberline.config.proposal import BUILTIN_RANGES
 from emberline.fit.column import Column
 from emberline.fit.segment import read_segments
 from emberline.parameters.matching import Parameters
+from emberline.spectra import read_orders
 from emberline_core.errors import EmberlineError
 from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
 
@@ -40,7 +43,8 @@ def init(*arguments):
 def free_parameters(config):
     """Fails if the model lacks a parameter or has no use for one."""
     parameters = Parameters(config.parameters)
-    Column(config, parameters, needs_radius=False)
+    scales = [each.flux.scale for each in config.each_observation().values()]
+    Column(config, parameters, needs_radius=bool({"absolute", "eclipse"} & set(scales)))
     read_segments(config, parameters)
     parameters.finish()
     return set(parameters.free)
@@ -177,3 +181,106 @@ def test_it_writes_the_flux_unit_and_splits_unlabelled_detectors(tmp_path):
 def test_it_names_every_flag_that_a_file_needs():
     with pytest.raises(EmberlineError, match=r"use --set data\.error_column=VALUE and --unit\.$"):
         init(spectrum(header="chip wave flux other"))
+
+
+def bins(name, heading, level, start=1.0):
+    wavelength = start + 0.02 * np.arange(30)
+    rows = np.c_[wavelength, [0.02] * 30, level * (1 + 0.01 * np.sin(9 * wavelength)), [level / 100] * 30]
+    np.savetxt(name, rows, header=f"wave(um) bin_width {heading} error")
+    return name
+
+
+@pytest.mark.filterwarnings("ignore:.*has no flux unit")
+@pytest.mark.parametrize(
+    ("heading", "level", "flags", "scale"),
+    [
+        ("transit_depth", 0.02, [], "depth"),
+        ("depth(ppm)", 2e4, [], "depth-ppm"),
+        ("flux", 0.02, [], "depth"),
+        ("flux", 2e4, ["--kind", "transit"], "depth-ppm"),
+        ("flux", 0.02, ["--kind", "emission"], "normalised"),
+        ("fp/fs", 1e-3, [], "eclipse"),
+        ("flux(mJy)", 0.02, ["--distance", 9], "absolute"),
+    ],
+)
+def test_it_tells_the_kind_and_leaves_out_what_cannot_matter(heading, level, flags, scale):
+    _, warned = init(bins("a.dat", heading, level), *flags)
+    config = load_config("a.toml")
+    assert (config.flux.scale, config.data.width_column) == (scale, "bin_width")
+    assert (config.atmosphere.transfer == "transit") == scale.startswith("depth")
+    assert not free_parameters(config) & {"rv", "vsini"}
+    assert " air" not in warned
+
+
+def test_several_files_get_an_offset_and_must_be_of_one_kind():
+    init(bins("b_blue.dat", "transit_depth", 0.02), bins("b_red.dat", "transit_depth", 0.02, 4), "--out", "b.toml")
+    free = free_parameters(load_config("b.toml"))
+    assert free >= {"offset_red", "error_scale_blue", "error_scale_red", "log10_mmr_CO2"}
+    assert "offset_blue" not in free
+    with pytest.raises(EmberlineError, match="differ in kind"):
+        init("b_blue.dat", bins("day.dat", "fp/fs", 1e-3))
+
+
+def columns(*numbers, **options):
+    return lambda path: np.genfromtxt(path, usecols=numbers, **options)
+
+
+def headed(*names, **options):
+    return lambda path: np.ma.filled(np.ma.column_stack([Table.read(path, **options)[x] for x in names]), np.nan)
+
+
+def unequal(read):
+    return lambda path: np.c_[(rows := read(path))[:, :2], np.abs(rows[:, 2:]).mean(axis=1)]
+
+
+def gravity(path):
+    table = Table.read(path, unit_parse_strict="silent")
+    return np.c_[table["WAVELENGTH"], table["FLUX"], np.diag(table["COVARIANCE"]) ** 0.5]
+
+
+PLAIN, CSV = columns(0, 1, 2), columns(0, 1, 2, delimiter=",", skip_header=1)
+PUBLIC = {
+    "data/spectra/0415-0935_IRS_spectrum.dat": PLAIN,
+    "data/spectra/0415-0935_IRTF_SpeX.dat": PLAIN,
+    "data/spectra/0415-0935_NIRSpec_spectrum.dat": PLAIN,
+    "data/spectra/DENIS_J0255.dat.gz": PLAIN,
+    "data/spectra/HD189733b_emission_JWST.txt": unequal(columns(0, 2, 3, 4, encoding="utf-8")),
+    "data/spectra/HR8799e_Spectra.fits": gravity,
+    "data/spectra/L3_spectrum.fits": lambda path: fits.getdata(path).T,
+    "data/spectra/WASP39b_NIRSpec_PRISM_bins_scale1.dat --unit um": columns(0, 2, 3, delimiter=","),
+    "data/spectra/WASP39b_niriss_soss1.txt --unit um": columns(0, 2, 3),
+    "data/spectra/hr8799e_photometry.txt --unit um": columns(3, 4, delimiter=","),
+    "faults/archive.tbl": unequal(
+        headed("CENTRALWAVELNG", "PL_TRANDEP", "PL_TRANDEPERR1", "PL_TRANDEPERR2", format="ipac")
+    ),
+    "faults/bb_flam.csv": CSV,
+    "faults/eureka_s6.txt": unequal(
+        headed("wavelength", "rp^2_value", "rp^2_errorneg", "rp^2_errorpos", format="ascii.ecsv")
+    ),
+    "faults/masked_bin.csv": CSV,
+    "faults/mixed_header.txt": PLAIN,
+    "faults/three_chips.dat": PLAIN,
+    "faults/transit.csv": columns(0, 2, 3, delimiter=",", skip_header=1),
+    "faults/x1d.fits": headed("WAVELENGTH", "FLUX", "FLUX_ERROR", unit_parse_strict="silent"),
+}
+
+
+@pytest.mark.filterwarnings("ignore::emberline_core.errors.EmberlineWarning")
+@pytest.mark.parametrize("command", PUBLIC)
+def test_public_files_give_the_values_that_numpy_or_astropy_reads(shared, command):
+    name, *flags = command.split()
+    init(shared / name, "--out", "a.toml", *flags)
+    assert free_parameters(config := load_config("a.toml"))
+    found = np.vstack([np.c_[each.coordinate, each.flux, each.error] for each in read_orders(config.data)])
+    rows = PUBLIC[command](shared / name)
+    rows = rows[np.isfinite(rows).all(axis=1) & (rows[:, -1] > 0)]
+    np.testing.assert_allclose(found[:, -rows.shape[1] :], rows, rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::emberline_core.errors.EmberlineWarning")
+def test_a_catalogues_line_of_magnitudes(shared):
+    init(path := shared / "data/spectra/0415-0935_photometry.dat", "--out", "a.toml")
+    (order,) = read_orders(load_config("a.toml").data)
+    rows = np.genfromtxt(path)[1:].reshape(-1, 2)
+    magnitudes = -2.5 * np.log10(order.flux / [each.vega_jy for each in order.curves])
+    np.testing.assert_allclose(magnitudes, rows[rows[:, 1] > 0, 0])
