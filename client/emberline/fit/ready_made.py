@@ -28,6 +28,12 @@ def sample_width(species: Lines) -> float:
     return min(species.coverage.step) * SPEED_OF_LIGHT_KM_S / _WIDTHS_A_STEP if species.coverage else 0.0
 
 
+def finest_step(species: Collection[Lines]) -> float:
+    """km/s between the points of the finest table, or zero if there is none."""
+    steps = [min(each.coverage.step) for each in species if each.coverage and not each.coverage.is_formula]
+    return min(steps, default=0.0) * SPEED_OF_LIGHT_KM_S
+
+
 def shared_lattice(species: Collection[Lines]) -> Lattice | None:
     """That of the tables' own points, if every absorber is a table and all have the same."""
     species = sampled(species)
@@ -46,6 +52,7 @@ def shared_lattice(species: Collection[Lines]) -> Lattice | None:
 
 def warn_if_coarse(species: Mapping[str, Lines], wavenumber: Floats, element: Floats) -> None:
     """Of each table that has too few points in these resolution elements, which are in ln(wavenumber)."""
+    faults: dict[str, list[str]] = {}
     for name, each in species.items():
         if each.coverage is None:
             continue
@@ -56,9 +63,23 @@ def warn_if_coarse(species: Mapping[str, Lines], wavenumber: Floats, element: Fl
             own, served, data = (
                 f"{float(f'{1 / width[worst]:.2g}'):,.0f}" for width in (step, needed * step, element)
             )
-            message = (
-                f"The table of {name} is too coarse for these data. Its points are at R = {own}, which "
-                f"serves up to about R = {served}, and the data reach R = {data}. The model then has noise "
-                "of its own, which can bias the fit. Use a finer table or a line list, or bin the data."
-            )
-            warnings.warn(message, EmberlineWarning, stacklevel=1)
+            fault = f"R = {own}, which serves up to about R = {served}, and the data reach R = {data}"
+            faults.setdefault(fault, []).append(name)
+    for fault, names in faults.items():
+        subject = f"tables of {', '.join(names)} are" if names[1:] else f"table of {names[0]} is"
+        message = (
+            f"The {subject} too coarse for these data. The points are at {fault}. The model then has noise "
+            "of its own, which can bias the fit. Use a finer table or a line list, or bin the data."
+        )
+        warnings.warn(message, EmberlineWarning, stacklevel=1)
+
+
+def sampling_notes(species: Mapping[str, Lines], steps: list[float]) -> list[str]:
+    """For line lists that are sampled at these steps, in km/s, because they stand beside tables."""
+    if not steps:
+        return []
+    return [
+        f"The lines of {', '.join(name for name, each in species.items() if not each.coverage)} are sampled "
+        f"every {max(steps):.2g} km/s and not resolved, as the tables' own points are "
+        f"{finest_step(species.values()):.0f} km/s apart. grid.velocity_step sets a finer step."
+    ]

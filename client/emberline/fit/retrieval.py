@@ -78,9 +78,10 @@ class Retrieval:
         widest = column.line_width() * _STEP_A_LINE_WIDTH
         tables = ready_made.shared_lattice(column.species.values())
         self._channels = channels_of(self.segments, motion)
-        self.views = shared_views(self._channels, motion, widest, tables)
+        table_step = ready_made.finest_step(column.species.values())
+        self.views = shared_views(self._channels, motion, widest, tables, table_step)
         for view in self.views:
-            for each in ready_made.sampled(column.species.values()):
+            for each in [] if view.samples_lists else ready_made.sampled(column.species.values()):
                 step = each.coverage.step_at(view.wavenumber).min() if each.coverage else 0.0
                 warn_if_unresolved(each.molecule, each.mass, view.lattice.velocity_step, step)
             ready_made.warn_if_coarse(column.species, view.wavenumber, view.element)
@@ -92,8 +93,9 @@ class Retrieval:
 
     @property
     def notes(self) -> list[str]:
-        """What the report must say about how the priors were changed."""
-        return self.parameters.notes + self.column.notes
+        """What the report must say about how the priors were changed, and about the grid."""
+        steps = [view.lattice.velocity_step for view in self.views if view.samples_lists]
+        return self.parameters.notes + self.column.notes + ready_made.sampling_notes(self.column.species, steps)
 
     def strip(self, cut: Cut, need: Need | None = None) -> Strip:
         """For all that the priors reach, unless `need` says otherwise."""

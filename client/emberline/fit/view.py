@@ -26,6 +26,7 @@ _COARSEST = 20.0  # km/s
 _FINE_ENOUGH = 2.3  # km/s; a coarse model starts no finer, unless the instrument cannot be sampled on it
 _POINTS_A_DEVIATION, _FEWEST_A_DEVIATION = 2.0, 0.55  # of the instrument's Gaussian
 _POINTS_A_BAND, _FEWEST_A_BAND = 32.0, 8.0
+_POINTS_A_SAMPLE, _FEWEST_A_SAMPLE = 16.0, 4.0  # to each point of a ready-made table
 
 
 def channels_of(segments: list[Segment], motion: Motion) -> list[Channel]:
@@ -51,9 +52,13 @@ def shared_views(channels: list[Channel], *arguments: Any) -> list["View"]:
 class View:
     """Channels that observe one spectrum. Their pixels follow one another.
 
+    Beside ready-made tables whose points are `table_step` km/s apart, a line list need not be resolved. It is
+    sampled so much more finely than they are that it adds little to their noise.
+
     Attributes:
         lattice: That of the exact model.
         is_on_tables: Whether that is `tables`, the points of ready-made tables, so that none is finer.
+        samples_lists: Whether it is too coarse for the lines of lists, as the tables are far coarser.
         extent: The two wavenumbers between which each pixel reads a spectrum at rest.
         element: Each pixel's band or resolution element, in ln(wavenumber).
         reads: The least and the most that motion and rotation move those ends, km/s.
@@ -62,7 +67,12 @@ class View:
     """
 
     def __init__(
-        self, channels: list[Channel], motion: Motion, widest_step: float, tables: Lattice | None
+        self,
+        channels: list[Channel],
+        motion: Motion,
+        widest_step: float,
+        tables: Lattice | None,
+        table_step: float = 0.0,
     ) -> None:
         self.channels, self.motion = channels, motion
         self.section = section = channels[0].segments[0].observation.grid
@@ -81,13 +91,15 @@ class View:
             motion.rv.reach[0] + np.min(offsets) - motion.vsini.reach[1],
             motion.rv.reach[1] + np.max(offsets) + motion.vsini.reach[1],
         )
-        self.lattice = Lattice.of(section, min(widest_step, exact))
-        if tables and not (section.grid() or section.velocity_step):
+        sampled = min(table_step / _POINTS_A_SAMPLE, finest / _POINTS_A_BAND)
+        self.lattice = Lattice.of(section, min(max(widest_step, sampled), exact))
+        is_derived = not (section.grid() or section.velocity_step)
+        self.samples_lists = is_derived and self.lattice.velocity_step > widest_step
+        if tables and is_derived:
             self.lattice = tables if widest_step <= tables.velocity_step <= finest else self.lattice
         self.is_on_tables = self.lattice is tables
-        self.stride = 2 ** max(
-            math.floor(math.log2(min(coarsest, _COARSEST) / self.lattice.velocity_step)), 0
-        )
+        coarsest = max(min(coarsest, _COARSEST), min(table_step / _FEWEST_A_SAMPLE, exact))
+        self.stride = 2 ** max(math.floor(math.log2(coarsest / self.lattice.velocity_step)), 0)
         if grid := section.grid():
             check_cover(grid, self.extent, self.reads)
         if np.any(is_sampled := band < self.lattice.velocity_step):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import emberline as el
-from emberline.config.first import first_config
+from emberline.config.first import Wishes, first_config
 from emberline.config.loading import load_config
 from emberline.fit.retrieval import Retrieval
 from emberline.spectra import DataSection
@@ -38,6 +38,14 @@ def test_bins_get_the_tables_own_points_and_no_warning(tmp_path, table):
     position = OWN.position(grid(7).wavenumber)
     np.testing.assert_allclose(position, round(position[0]) + np.arange(len(position)), atol=1e-6)
     assert 1 / 5000 < grid(7.5).step < 1 / 2000
+
+
+def test_a_list_beside_a_coarse_table_is_sampled_and_says_so(tmp_path, table):
+    config = binned_config(tmp_path, H2O=table, CO="builtin:CO")
+    with warnings.catch_warnings(action="error", category=EmberlineWarning):
+        sampled, resolved = planned(config), planned(config | {"grid": {"velocity_step": 0.6}})
+    assert 1 / 32_000 < sampled.views[0].lattice.step <= 1 / 16_000
+    assert ["lines of CO are sampled" in " ".join(x.notes) for x in (sampled, resolved)] == [True, False]
 
 
 def test_a_grid_that_skips_the_tables_points_is_warned_of(table):
@@ -75,11 +83,12 @@ def test_what_a_table_cannot_do(tmp_path, table, section, keys, message):
 def test_init_keeps_the_atmosphere_inside_the_tables(tmp_path):
     table = write_hdf5(tmp_path / "water.h5", p=PRESSURES[:-1])
     section = DataSection.checked(**binned_config(tmp_path)["data"])
-    text, _ = first_config(section, tmp_path, 100, [f"H2O={table}", "CO=exomolop:CO"], [])
+    text, _ = first_config({"": section}, tmp_path, Wishes("emission", 100, None, [f"H2O={table}", "CO=exomolop:CO"], []))
     atmosphere = tomllib.loads(text)["atmosphere"]
     assert (atmosphere["temperature_range"], atmosphere["pressure_bar"]) == ([100, 3000], [1e-5, 10])
+    wishes = Wishes("emission", 100, None, [f"H2O={write_hdf5(tmp_path / 'k.h5', kcoeff=[1.0])}"], [])
     with pytest.raises(EmberlineError, match="correlated-k"):
-        first_config(section, tmp_path, 100, [f"H2O={write_hdf5(tmp_path / 'k.h5', kcoeff=[1.0])}"], [])
+        first_config({"": section}, tmp_path, wishes)
 
 
 @pytest.mark.validation
