@@ -113,15 +113,17 @@ def test_a_failed_fit_and_correlated_residuals_are_told():
     wavenumber, noise = np.linspace(4340, 4350, 300), np.random.default_rng(0).normal(0, 0.01, 300)
     lines = 1 - 0.5 * np.sin(wavenumber) ** 8
 
-    def told(model):
+    def told(model, robust=()):
         error, gp = np.full(300, 0.01), np.full(300, np.nan)
         columns = {"flux": lines + noise, "error": error, "noise": error, "model": model, "band_with_gp": gp}
         columns |= {"coordinate": wavenumber, "order": [""] * 300}
         columns |= {"standard_residual": (lines + noise - model) / error}
         spectra = xarray.Dataset({name: ("pixel", each) for name, each in columns.items()})
-        return len(checks.match_findings(spectra)), len(checks.residual_notes(spectra))
+        return len(checks.match_findings(spectra, robust)), len(checks.residual_notes(spectra))
 
     assert (told(lines), told(lines**1.3), told(np.full(300, lines.mean()))) == ((0, 0), (0, 1), (1, 1))
+    noise[::50] += 5
+    assert [told(each, [""]) for each in (lines, lines**1.3, 0 * lines + 0.9)] == [(0, 0), (0, 1), (1, 1)]
 
 
 def test_setting_a_parameter_replaces_its_other_spelling(small):

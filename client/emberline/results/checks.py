@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.stats import spearmanr
 from xarray import Dataset
 
 from emberline.fit.exact import Exact
@@ -25,6 +26,7 @@ _SEEN_THROUGH = 1e-3  # mean transmission of the whole column
 _THICK_TOP = 0.01  # mean absorption in the first layer
 _UNEXPLAINED = 0.7  # of the data's variance
 _MISFIT = 4.0  # chi-square a pixel, by the data's own errors
+_OUTLIER, _MOST_OUTLIERS = 5.0, 0.05  # in units of the noise; of the pixels
 _ALIKE, _FEWEST_PAIRS = 0.4, 100
 
 
@@ -127,11 +129,17 @@ def bound_findings(
     return findings
 
 
-def match_findings(spectra: Dataset) -> list[str]:
-    """Whether the data have features, well above their errors, that the model does not follow."""
+def match_findings(spectra: Dataset, robust: Container[str] = ()) -> list[str]:
+    """Whether the data have features, well above their errors, that the model does not follow.
+
+    In the orders named `robust`, a few outliers do not count.
+    """
     left = total = 0.0
-    for order in by_order(spectra).values():
+    for name, order in by_order(spectra).items():
         flux, weight = order["flux"].values, order["error"].values ** -2.0
+        if name in robust:
+            size = np.abs(order["standard_residual"].values)
+            weight = weight * (size <= max(_OUTLIER, np.quantile(size, 1 - _MOST_OUTLIERS)))
         left += np.sum((flux - order["model"].values) ** 2 * weight)
         total += np.sum((flux - np.average(flux, weights=weight)) ** 2 * weight)
     if left < max(_UNEXPLAINED * total, _MISFIT * spectra.sizes["pixel"]):
@@ -143,14 +151,14 @@ def match_findings(spectra: Dataset) -> list[str]:
 
 
 def residual_notes(spectra: Dataset) -> list[str]:
-    """Whether noise that is taken as independent is not."""
+    """Whether noise that is taken as independent is not. It goes by ranks, which outliers do not swamp."""
     pairs = [
         np.c_[residual[:-1], residual[1:]]
         for order in by_order(spectra).values()
         if order["band_with_gp"].isnull().all()
         for residual in [order["standard_residual"].values]
     ]
-    if sum(map(len, pairs)) < _FEWEST_PAIRS or not (alike := np.corrcoef(np.vstack(pairs).T)[0, 1]) > _ALIKE:
+    if sum(map(len, pairs)) < _FEWEST_PAIRS or not (alike := spearmanr(np.vstack(pairs))[0]) > _ALIKE:
         return []
     return [
         f"Neighbouring residuals have a correlation of {alike:.2f}, so the intervals are too narrow. "

@@ -11,8 +11,10 @@ from xarray import Dataset
 from emberline.atmosphere.line_pairs import LinePair, line_pairs
 from emberline.fit.exact import Exact
 from emberline.fit.retrieval import Retrieval, Strip
+from emberline.fit.segment import Segment
 from emberline.inference.posterior import Posterior
 from emberline.parameters.matching import Values
+from emberline.spectra.axis import is_wavelength
 from emberline.transfer.transit import Transit
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.grid import Floats
@@ -50,7 +52,7 @@ def spectra_dataset(retrieval: Retrieval, posterior: Posterior, exact: Exact) ->
         return "pixel", np.concatenate([getattr(each.order, field) for each in segments])
 
     with_gp = model + mean + spread * np.random.default_rng(0).standard_normal(spread.shape)
-    labels = {}
+    labels, is_known = {}, [each.name for each in segments if not each.scale.normalised]
     for each in segments:
         axis = "wavenumber" if each.order.unit == "cm-1" else f"{each.order.medium} wavelength"
         unit = f" ({each.scale.unit})" * bool(each.scale.unit)
@@ -73,11 +75,46 @@ def spectra_dataset(retrieval: Retrieval, posterior: Posterior, exact: Exact) ->
             "order": ("pixel", [each.name for each in segments for _ in each.order.flux]),
             "coordinate": joined("coordinate"),
             "wavenumber": joined("wavenumber"),
+            "edges": (("pixel", "end"), np.concatenate([_edges(each) for each in segments])),
+            "is_filter": ("pixel", [bool(each.order.filters) for each in segments for _ in each.order.flux]),
             "quantile": QUANTILES,
             "absorber": np.array(list(everything), str),
         },
-        {"labels": json.dumps(labels)},
+        {"labels": json.dumps(labels), "on_a_known_scale": json.dumps(is_known)},
     )
+
+
+def _edges(segment: Segment) -> Floats:
+    """Of each bin, or each filter at half its height, in the file's unit. Both are the centre for other pixels."""
+    order, curves = segment.order, segment.passbands.curves
+    ends = 1e4 / np.array([each.edges_um for each in curves]) if curves else segment.passbands.ends
+    ratio = (ends / order.wavenumber[:, None]) ** (-1 if is_wavelength(order.unit) else 1)
+    return np.sort(order.coordinate[:, None] * ratio)
+
+
+def chi_square(retrieval: Retrieval, spectra: Dataset) -> dict[str, dict[str, float]]:
+    """Of the best fit in each order: by the data's own errors or covariance, and by the noise as fitted."""
+    found = {}
+    for segment in retrieval.segments:
+        order, own = segment.order, spectra.isel(pixel=spectra["order"].values == segment.name)
+        residual, error = order.flux - own["model"].values, order.error
+        if segment.observation.noise.model == "split-normal":
+            error = np.where(residual < 0, order.error_above, order.error_below)
+        weighted = residual = residual / error
+        if order.covariance is not None:
+            weighted = np.linalg.solve(order.covariance / np.outer(error, error), residual)
+        found[segment.name] = {
+            "value": float(residual @ weighted),
+            "with_fitted_noise": float(np.sum(own["standard_residual"].values ** 2)),
+            "pixels": len(residual),
+        }
+    return found
+
+
+def resolves_velocities(spectra: Dataset) -> bool:
+    """Whether any order's pixels are close enough for a cross-correlation to mean something."""
+    steps = [np.abs(np.diff(np.log(each["wavenumber"].values))) for each in by_order(spectra).values()]
+    return any(len(each) and np.median(each) * SPEED_OF_LIGHT_KM_S < VELOCITIES[-1] / 3 for each in steps)
 
 
 def by_order(spectra: Dataset) -> dict[str, Dataset]:

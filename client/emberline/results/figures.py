@@ -1,21 +1,28 @@
 """The report's figures. They use no pyplot, so they leave the user's Matplotlib state alone."""
 
 import io
+import itertools
 import json
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
+from scipy.ndimage import median_filter
 from xarray import Dataset
 
-from emberline.results.diagnostics import by_order
+from emberline.results.diagnostics import by_order, resolves_velocities
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
 
 WIDTH = 11.0  # inches
-MODEL, ACCENT, _DATA = "#d55e00", "#0072b2", "0.25"
+MODEL, ACCENT = "#d55e00", "#0072b2"
+_DATA = ("0.25", "#009e73", "#56b4e9", "#cc79a7", "#7b3294")
+_WIDE = 2.5  # the longest wavelength over the shortest
+_FEW, _MANY = 100, 1000  # pixels
 _MOST_SPECIES_PANELS, _ABREAST = 8, 4
 _NOISY = 5.0  # times the median error; such pixels do not set the axes
 _LEGEND: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4, "frameon": False}
@@ -32,55 +39,112 @@ class Figure(matplotlib.figure.Figure):
 def _along(order: Dataset, *arrays: Any) -> list[Floats]:
     """The coordinate and the arrays, with NaN across gaps so that no line spans one."""
     steps = np.diff(order["coordinate"])
-    gaps = np.flatnonzero(steps > 5 * np.median(steps if len(steps) else 0)) + 1
+    gaps = np.flatnonzero(steps > 5 * median_filter(steps, 11, mode="mirror")) + 1 if len(steps) else []
     return [
         np.insert(np.asarray(each, float), gaps, np.nan, axis=-1) for each in (order["coordinate"], *arrays)
     ]
 
 
-def _label_axis(axes: Axes, name: str, order: Dataset) -> str:
+def _scale_axis(axes: Axes, values: Any) -> None:
+    """A wide range is logarithmic, with plain numbers."""
+    if (ratio := float(np.max(values) / np.min(values))) < _WIDE:
+        axes.ticklabel_format(axis="x", useOffset=False)
+        return
+    axes.set_xscale("log")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 4, 5, 7) if ratio < 15 else (1, 2, 3, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _panels(spectra: Dataset) -> list[dict[str, Dataset]]:
+    """Each order has its own. But those on one known scale share a panel, if together they span a wide range."""
+    labels, known = (
+        json.loads(spectra.attrs["labels"]),
+        json.loads(spectra.attrs.get("on_a_known_scale", "[]")),
+    )
+    groups: dict[Any, dict[str, Dataset]] = {}
+    for name, order in by_order(spectra).items():
+        is_shared = name in known and (order.sizes["pixel"] < _MANY or _span([order]) > _WIDE)
+        groups.setdefault(tuple(labels[name]) if is_shared else name, {})[name] = order
+    panels = []
+    for group in groups.values():
+        is_together = _span(group.values()) > _WIDE or any(map(_is_photometry, group.values()))
+        panels += [group] if is_together else [{name: order} for name, order in group.items()]
+    return panels
+
+
+def _span(orders: Iterable[Dataset]) -> float:
+    coordinate = np.concatenate([each["coordinate"].values for each in orders])
+    return float(coordinate.max() / coordinate.min())
+
+
+def _is_photometry(order: Dataset) -> bool:
+    return "is_filter" in order.coords and bool(order["is_filter"].any())
+
+
+def _label_axis(axes: Axes, orders: dict[str, Dataset]) -> str:
     """Returns the label of the data."""
+    name, order = next(iter(orders.items()))
     axis, quantity = json.loads(order.attrs["labels"])[name]
-    axes.set_xlabel(axis + f", order {name}" * bool(name))
-    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.set_xlabel(axis + f", {'order ' * name[:1].isdigit()}{name}" * bool(name and len(orders) == 1))
+    _scale_axis(axes, np.concatenate([each["coordinate"].values for each in orders.values()]))
     axes.margins(x=0.005)
     return quantity.replace(" (", "\n(", 1)
 
 
 def fit_figure(spectra: Dataset, *, simulated: bool) -> Figure:
-    """Data, model, credible bands and residuals of each order."""
-    orders = by_order(spectra)
-    figure = Figure(figsize=(WIDTH, 1.5 + 3 * len(orders)), layout="constrained")
-    for index, (panel, (name, order)) in enumerate(
-        zip(figure.subfigures(len(orders), squeeze=False)[:, 0], orders.items(), strict=True)
+    """Data, model, credible bands and residuals."""
+    panels = _panels(spectra)
+    figure = Figure(figsize=(WIDTH, 1.5 + 3 * len(panels)), layout="constrained")
+    for index, (panel, orders) in enumerate(
+        zip(figure.subfigures(len(panels), squeeze=False)[:, 0], panels, strict=True)
     ):
         top, bottom = panel.subplots(2, sharex=True, height_ratios=[3, 1])
-        x, flux, model, band, white = _along(
-            order, *(order[key] for key in ("flux", "band", "band_with_gp", "noise"))
+        for number, (name, order) in enumerate(orders.items()):
+            label = "simulated " * simulated + (name if len(orders) > 1 else "data")
+            _draw_order(top, bottom, order, label, _DATA[number % len(_DATA)])
+        flux, model, white = (
+            np.concatenate([each[key].values for each in orders.values()], axis=-1)
+            for key in ("flux", "band", "noise")
         )
-        size = 2.5 if len(x) > 100 else 7
-        top.plot(x, flux, ".", ms=size, color=_DATA, label="simulated data" if simulated else "data")
-        top.fill_between(x, model[0], model[2], color=MODEL, alpha=0.4, lw=0, label="90 % credible band")
-        top.plot(x, model[1], color=MODEL, lw=0.9, label="median model")
-        bottom.fill_between(x, -white, white, color="0.87", lw=0)
-        bottom.plot(x, flux - model[1], ".", ms=0.8 * size, color=_DATA)
-        if np.isfinite(band).any():
-            top.fill_between(
-                x, band[0], band[2], color=ACCENT, alpha=0.45, lw=0, label="with correlated noise"
-            )
-            bottom.fill_between(x, band[0] - model[1], band[2] - model[1], color=ACCENT, alpha=0.45, lw=0)
-        if (noisy := white > _NOISY * np.nanmedian(white)).any():  # as at an order's edges
-            for axes, values in (
-                (top, np.r_[flux[~noisy], model[1][~noisy]]),
-                (bottom, (flux - model[1])[~noisy]),
-            ):
+        if len(flux) > _FEW and (noisy := white > _NOISY * np.median(white)).any():  # as at an order's edges
+            noisy &= white > np.abs(flux) / _NOISY  # and not just brighter
+            for axes, values in ((top, np.r_[flux[~noisy], model[1]]), (bottom, (flux - model[1])[~noisy])):
                 low, high = np.nanmin(values), np.nanmax(values)
                 axes.set_ylim(low - (high - low) / 10, high + (high - low) / 10)
-        top.set_ylabel(_label_axis(bottom, name, order))
+        top.set_ylabel(_label_axis(bottom, orders))
         bottom.set_ylabel("residual")
-        if not index:
-            top.legend(**_LEGEND)
+        if not index or len(orders) > 1:
+            handles = dict(zip(*top.get_legend_handles_labels()[::-1], strict=True))
+            top.legend(handles.values(), handles, **_LEGEND | {"ncols": 6})
     return figure
+
+
+def _draw_order(top: Axes, bottom: Axes, order: Dataset, label: str, colour: str) -> None:
+    """Pixels are dots. Bins have their widths and errors, and so has photometry, whose model is points too."""
+    x, flux, model, band, white = _along(
+        order, *(order[key] for key in ("flux", "band", "band_with_gp", "noise"))
+    )
+    points: dict[str, Any] = {"fmt": ".", "ms": 2.5 if len(x) > _FEW else 7, "color": colour, "lw": 0.6}
+    if "edges" in order.coords and len(x) < _MANY and np.diff(order["edges"]).any():
+        ends = _along(order, order["edges"].values.T)[1]
+        points |= {"xerr": np.abs(ends - x), "yerr": _along(order, order["error"])[1]}
+    if _is_photometry(order):
+        points |= {"fmt": "s", "ms": 5, "lw": 1, "zorder": 3}
+        spread = np.abs(model[::2] - model[1])
+        top.errorbar(
+            x, model[1], spread, fmt="D", mfc="white", ms=5, color=MODEL, zorder=4, label="model in filters"
+        )
+        bottom.axhline(0, color="0.8", lw=0.8, zorder=0)
+    else:
+        top.fill_between(x, model[0], model[2], color=MODEL, alpha=0.4, lw=0, label="90 % credible band")
+        top.plot(x, model[1], color=MODEL, lw=0.9, zorder=2.5, label="median model")
+        bottom.fill_between(x, -white, white, color="0.87", lw=0)
+    top.errorbar(x, flux, label=label, **points)
+    bottom.errorbar(x, flux - model[1], **points)
+    if np.isfinite(band).any():
+        top.fill_between(x, band[0], band[2], color=ACCENT, alpha=0.45, lw=0, label="with correlated noise")
+        bottom.fill_between(x, band[0] - model[1], band[2] - model[1], color=ACCENT, alpha=0.45, lw=0)
 
 
 def profile_figure(profile: Dataset) -> Figure:
@@ -100,38 +164,38 @@ def profile_figure(profile: Dataset) -> Figure:
             1e4 / each["wavenumber"], pressure, each, cmap="Blues", vmin=0, vmax=most, rasterized=True
         )
     right.set_xlabel("rest wavelength (um)")
-    right.ticklabel_format(axis="x", useOffset=False)
     for axes in (left, right):
         axes.locator_params("x", nbins=4)
+    _scale_axis(right, 1e4 / profile["wavenumber"])
     figure.colorbar(mesh, label="share of the signal")
     return figure
 
 
 def species_figure(spectra: Dataset, species: Dataset) -> Figure:
-    """What each absorber does to the spectrum, and its cross-correlation."""
-    orders, names = (
-        list(by_order(spectra).items())[:_MOST_SPECIES_PANELS],
-        species["absorber"].values.tolist(),
-    )
+    """What each absorber does to the spectrum, and its cross-correlation if the pixels are fine enough."""
+    panels, names = _panels(spectra)[:_MOST_SPECIES_PANELS], species["absorber"].values.tolist()
     if not names:
         raise EmberlineError("This fit has no absorbers to plot. Choose another figure.")
-    rows = math.ceil(len(names) / _ABREAST)
-    heights = [2.2 * len(orders) + 0.25 * rows, 2.6 * rows]
+    rows, has_lines = math.ceil(len(names) / _ABREAST), resolves_velocities(spectra)
+    heights = [2.2 * len(panels) + 0.25 * rows + 0.8 * (not has_lines), *[2.6 * rows] * has_lines]
     figure = Figure(figsize=(WIDTH, sum(heights)), layout="constrained")
-    upper, lower = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
-    for axes, (label, order) in zip(upper.subplots(len(orders), squeeze=False)[:, 0], orders, strict=True):
-        for name, share, without in zip(names, species["share"].values, order["without"].values, strict=True):
+    upper, *lower = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    for axes, orders in zip(upper.subplots(len(panels), squeeze=False)[:, 0], panels, strict=True):
+        for (number, order), (index, name) in itertools.product(enumerate(orders.values()), enumerate(names)):
             axes.plot(
-                *_along(order, order["model"].values - without),
+                *_along(order, order["model"].values - order["without"].values[index]),
+                "D" if _is_photometry(order) else "-",
+                color=f"C{index}",
                 lw=0.8,
-                label=f"{name}, {share:.0%} of the signal",
+                ms=4,
+                label=None if number else f"{name}, {species['share'].values[index]:.0%} of the signal",
             )
-        axes.set_ylabel(f"change in {_label_axis(axes, label, order)}")
-        if label == orders[0][0]:
+        axes.set_ylabel(f"change in {_label_axis(axes, orders)}")
+        if orders is panels[0]:
             axes.legend(**_LEGEND)
-    for index, name in enumerate(names):
+    for index, name in enumerate(names * has_lines):
         axes, own = (
-            lower.add_subplot(rows, min(len(names), _ABREAST), index + 1),
+            lower[0].add_subplot(rows, min(len(names), _ABREAST), index + 1),
             species.isel(absorber=index),
         )
         axes.plot(own["velocity"], own["correlation"], color=f"C{index}", lw=1, label=f"model without {name}")

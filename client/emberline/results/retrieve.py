@@ -22,6 +22,7 @@ from emberline.inference.evidence import Drawn
 from emberline.inference.sampler import laplace_staged, sample_staged
 from emberline.progress import shown
 from emberline.results import checks, diagnostics
+from emberline.results.bolometric import bolometric
 from emberline.results.evidence import evidence, pointwise
 from emberline.results.limits import limits
 from emberline.results.result import SUMMARY, Result, check_output, load_result
@@ -193,8 +194,11 @@ def _check(result: Result, retrieval: Retrieval, exact: Exact, progress: Progres
 
     def spectra() -> None:
         emission = result._diagnose(retrieval, exact)
-        summary["warnings"] += checks.pressure_findings(emission) + checks.match_findings(result.spectra)
+        robust = [each.name for each in retrieval.segments if each.observation.noise.model == "student-t"]
+        summary["warnings"] += checks.pressure_findings(emission)
+        summary["warnings"] += checks.match_findings(result.spectra, robust)
         summary["notes"] += checks.residual_notes(result.spectra)
+        summary["chi_square"] = diagnostics.chi_square(retrieval, result.spectra)
         summary["photosphere"] = diagnostics.photosphere(result._datasets["profile"])
         for name, share in zip(config.absorbers, result._datasets["species"]["share"].values, strict=True):
             pairs = diagnostics.best_line_pairs(retrieval, name, summary["photosphere"]["temperature"])
@@ -202,6 +206,9 @@ def _check(result: Result, retrieval: Retrieval, exact: Exact, progress: Progres
                 "share": float(share),
                 "line_pairs": [each._asdict() for each in pairs],
             }
+
+    def light() -> None:
+        summary["bolometric"] = bolometric(retrieval, posterior)
 
     def accuracy() -> None:
         measured = checks.measure_accuracy(retrieval, posterior, exact)
@@ -211,6 +218,7 @@ def _check(result: Result, retrieval: Retrieval, exact: Exact, progress: Progres
     progress("Making the diagnostics", 0, None)
     _guarded(summary, "The check of the priors", priors)
     _guarded(summary, "The diagnosis of the spectra", spectra)
+    _guarded(summary, "The sum of the light", light)
     if config.check.draws and posterior.sample_stats:
         progress("Checking the fit", 0, None)
         _guarded(summary, "The self-check", accuracy)

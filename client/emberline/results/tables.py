@@ -83,8 +83,23 @@ def aligned(table: Mapping[str, list[str]]) -> str:
 
 
 def text(summary: Row) -> str:
-    lines = ["SIMULATED data" * summary["simulated"], aligned(columns(summary)), evidence(summary)]
-    return "\n".join(filter(None, lines))
+    lines = ["SIMULATED data" * summary["simulated"], aligned(columns(summary))]
+    return "\n".join(filter(None, [*lines, _chi_square(summary), _light(summary), evidence(summary)]))
+
+
+def _chi_square(summary: Row) -> str:
+    if not (parts := summary.get("chi_square")):
+        return ""
+    value = sum(each["value"] for each in parts.values())
+    return f"Chi-square by the data's own errors: {value:.0f} for {summary['pixels']} pixels."
+
+
+def _light(summary: Row) -> str:
+    light, parts = summary.get("bolometric") or {}, []
+    for key, form in (("effective_temperature", "Teff = {} K"), ("log10_luminosity", "log10 L/Lsun = {}")):
+        if key in light:
+            parts.append(form.format("{} -{} +{}".format(*interval(light[key]))))
+    return "; ".join(parts) + "." * bool(parts)
 
 
 def plus_minus(estimate: Row, decimals: int = 2) -> str:
