@@ -305,7 +305,7 @@ class Engine:
             tiling.fill(source, plan, shelf, run, progress, what)
             tiles = Tiles(about | plan.attributes, partial(map, shelf.read))
             tiles.attributes["measured_error"] = error = table_error.measure(source, request, tiles)
-            # Ready-made tables and the doublets have kinks that no ladder settles, and err far more themselves.
+            # Ready-made tables and the doublets have kinks that no ladder settles, and err more themselves.
             is_met = error <= request.tolerance or about["method"] == "ready-made"
             if is_met or (density := 2 * plan.ladders.density) not in DENSITIES:
                 break

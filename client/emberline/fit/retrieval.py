@@ -95,7 +95,9 @@ class Retrieval:
     def notes(self) -> list[str]:
         """What the report must say about how the priors were changed, and about the grid."""
         steps = [view.lattice.velocity_step for view in self.views if view.samples_lists]
-        return self.parameters.notes + self.column.notes + ready_made.sampling_notes(self.column.species, steps)
+        return (
+            self.parameters.notes + self.column.notes + ready_made.sampling_notes(self.column.species, steps)
+        )
 
     def strip(self, cut: Cut, need: Need | None = None) -> Strip:
         """For all that the priors reach, unless `need` says otherwise."""

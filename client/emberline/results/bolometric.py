@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from emberline.atmosphere.side_by_side import SideBySide
 from emberline.fit.retrieval import Retrieval
@@ -112,7 +113,7 @@ def filled(wavenumber: Floats, flux: Floats, runs: list[slice]) -> float:
     return float(np.sum(planck * np.diff(points) * is_outside))
 
 
-def _is_observed(retrieval: Retrieval, wavenumber: Floats) -> Floats:
+def _is_observed(retrieval: Retrieval, wavenumber: Floats) -> NDArray[np.bool_]:
     """Whether each point lies in a pixel's resolution element, its bin, or its filter above half height."""
     steps = np.zeros(len(wavenumber) + 1)
     for segment in retrieval.segments:

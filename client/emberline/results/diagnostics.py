@@ -85,7 +85,7 @@ def spectra_dataset(retrieval: Retrieval, posterior: Posterior, exact: Exact) ->
 
 
 def _edges(segment: Segment) -> Floats:
-    """Of each bin, or each filter at half its height, in the file's unit. Both are the centre for other pixels."""
+    """Of each bin, or each filter at half its height, in the file's unit. Else the centre, twice."""
     order, curves = segment.order, segment.passbands.curves
     ends = 1e4 / np.array([each.edges_um for each in curves]) if curves else segment.passbands.ends
     ratio = (ends / order.wavenumber[:, None]) ** (-1 if is_wavelength(order.unit) else 1)
@@ -98,8 +98,9 @@ def chi_square(retrieval: Retrieval, spectra: Dataset) -> dict[str, dict[str, fl
     for segment in retrieval.segments:
         order, own = segment.order, spectra.isel(pixel=spectra["order"].values == segment.name)
         residual, error = order.flux - own["model"].values, order.error
-        if segment.observation.noise.model == "split-normal":
-            error = np.where(residual < 0, order.error_above, order.error_below)
+        above, below = order.error_above, order.error_below
+        if segment.observation.noise.model == "split-normal" and above is not None and below is not None:
+            error = np.where(residual < 0, above, below)
         weighted = residual = residual / error
         if order.covariance is not None:
             weighted = np.linalg.solve(order.covariance / np.outer(error, error), residual)

@@ -39,7 +39,7 @@ class Figure(matplotlib.figure.Figure):
 def _along(order: Dataset, *arrays: Any) -> list[Floats]:
     """The coordinate and the arrays, with NaN across gaps so that no line spans one."""
     steps = np.diff(order["coordinate"])
-    gaps = np.flatnonzero(steps > 5 * median_filter(steps, 11, mode="mirror")) + 1 if len(steps) else []
+    gaps = np.flatnonzero(steps > 5 * (median_filter(steps, 11, mode="mirror") if len(steps) else 0)) + 1
     return [
         np.insert(np.asarray(each, float), gaps, np.nan, axis=-1) for each in (order["coordinate"], *arrays)
     ]
@@ -57,7 +57,7 @@ def _scale_axis(axes: Axes, values: Any) -> None:
 
 
 def _panels(spectra: Dataset) -> list[dict[str, Dataset]]:
-    """Each order has its own. But those on one known scale share a panel, if together they span a wide range."""
+    """One for each order. But those on one known scale share a panel, if they span a wide range."""
     labels, known = (
         json.loads(spectra.attrs["labels"]),
         json.loads(spectra.attrs.get("on_a_known_scale", "[]")),
@@ -121,7 +121,7 @@ def fit_figure(spectra: Dataset, *, simulated: bool) -> Figure:
 
 
 def _draw_order(top: Axes, bottom: Axes, order: Dataset, label: str, colour: str) -> None:
-    """Pixels are dots. Bins have their widths and errors, and so has photometry, whose model is points too."""
+    """Pixels are dots. Bins and photometry have widths and errors, and the latter's model is points."""
     x, flux, model, band, white = _along(
         order, *(order[key] for key in ("flux", "band", "band_with_gp", "noise"))
     )

@@ -213,7 +213,12 @@ def test_it_tells_the_kind_and_leaves_out_what_cannot_matter(heading, level, fla
 
 
 def test_several_files_get_an_offset_and_must_be_of_one_kind():
-    init(bins("b_blue.dat", "transit_depth", 0.02), bins("b_red.dat", "transit_depth", 0.02, 4), "--out", "b.toml")
+    init(
+        bins("b_blue.dat", "transit_depth", 0.02),
+        bins("b_red.dat", "transit_depth", 0.02, 4),
+        "--out",
+        "b.toml",
+    )
     free = free_parameters(load_config("b.toml"))
     assert free >= {"offset_red", "error_scale_blue", "error_scale_red", "log10_mmr_CO2"}
     assert "offset_blue" not in free
@@ -226,7 +231,9 @@ def columns(*numbers, **options):
 
 
 def headed(*names, **options):
-    return lambda path: np.ma.filled(np.ma.column_stack([Table.read(path, **options)[x] for x in names]), np.nan)
+    return lambda path: np.ma.filled(
+        np.ma.column_stack([Table.read(path, **options)[x] for x in names]), np.nan
+    )
 
 
 def unequal(read):
@@ -270,7 +277,8 @@ PUBLIC = {
 def test_public_files_give_the_values_that_numpy_or_astropy_reads(shared, command):
     name, *flags = command.split()
     init(shared / name, "--out", "a.toml", *flags)
-    assert free_parameters(config := load_config("a.toml"))
+    config = load_config("a.toml")
+    assert free_parameters(config)
     found = np.vstack([np.c_[each.coordinate, each.flux, each.error] for each in read_orders(config.data)])
     rows = PUBLIC[command](shared / name)
     rows = rows[np.isfinite(rows).all(axis=1) & (rows[:, -1] > 0)]

@@ -83,7 +83,9 @@ def test_what_a_table_cannot_do(tmp_path, table, section, keys, message):
 def test_init_keeps_the_atmosphere_inside_the_tables(tmp_path):
     table = write_hdf5(tmp_path / "water.h5", p=PRESSURES[:-1])
     section = DataSection.checked(**binned_config(tmp_path)["data"])
-    text, _ = first_config({"": section}, tmp_path, Wishes("emission", 100, None, [f"H2O={table}", "CO=exomolop:CO"], []))
+    text, _ = first_config(
+        {"": section}, tmp_path, Wishes("emission", 100, None, [f"H2O={table}", "CO=exomolop:CO"], [])
+    )
     atmosphere = tomllib.loads(text)["atmosphere"]
     assert (atmosphere["temperature_range"], atmosphere["pressure_bar"]) == ([100, 3000], [1e-5, 10])
     wishes = Wishes("emission", 100, None, [f"H2O={write_hdf5(tmp_path / 'k.h5', kcoeff=[1.0])}"], [])

@@ -36,7 +36,13 @@ def fitted(tmp_path_factory):
     }
 
     def fitted(**observations):
-        parameters = {"logg": 4.5, "T0": 1200, "alpha": 0.08, "mmr_H2O": 1e-3, "radius": {"uniform": [0.5, 2]}}
+        parameters = {
+            "logg": 4.5,
+            "T0": 1200,
+            "alpha": 0.08,
+            "mmr_H2O": 1e-3,
+            "radius": {"uniform": [0.5, 2]},
+        }
         return el.Fit(
             {
                 "observations": {name: {"data": each} for name, each in observations.items()},

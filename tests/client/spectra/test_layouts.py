@@ -11,7 +11,7 @@ from emberline.spectra.suggestions import suggested_columns
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from support.observing import write
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The column Rp/Rs is a ratio of radii")
 
 WAVE, FLUX, ERROR = np.linspace(2.2, 2.31, 12), np.linspace(1, 2, 12), np.linspace(0.1, 0.2, 12)
 COVARIANCE = np.outer(ERROR, ERROR) * 0.5 ** np.abs(np.subtract.outer(range(12), range(12)))
@@ -83,7 +83,9 @@ def test_spextool(saved):
 def test_irafs_bands(saved, axis):
     names = "spectrum - background fit", "raw - background fit", "background", "sigma - background fit"
     cards = {f"BANDID{number}": name for number, name in enumerate(names, 1)} | axis
-    assert_values(*read_spectrum(saved(data=np.array([FLUX, 3 * FLUX, 5 * FLUX, ERROR])[:, None], **cards), **UM))
+    assert_values(
+        *read_spectrum(saved(data=np.array([FLUX, 3 * FLUX, 5 * FLUX, ERROR])[:, None], **cards), **UM)
+    )
 
 
 def test_gravitys_covariance_follows_the_pixels_that_are_kept(saved):
@@ -129,10 +131,11 @@ def test_a_width_is_full_or_half_by_its_heading_or_the_spacing(tmp_path, columns
 
 def test_a_width_that_nothing_settles_is_asked_for(tmp_path):
     with pytest.raises(EmberlineError, match="full width or half"):
-        as_init_reads(write(tmp_path / "a.csv", wavelength=WAVE, bin_width=0.002, depth=FLUX, err=ERROR), **UM)
+        as_init_reads(
+            write(tmp_path / "a.csv", wavelength=WAVE, bin_width=0.002, depth=FLUX, err=ERROR), **UM
+        )
 
 
-@pytest.mark.filterwarnings("ignore:The column Rp/Rs is a ratio of radii. It was squared")
 @pytest.mark.parametrize(
     ("heading", "power", "kind"),
     [("(rp/rs)**2", 1, "transit"), ("Rp/Rs", 2, "transit"), ("rp^2", 1, "transit"), ("fp/fs", 1, "eclipse")],
@@ -156,7 +159,9 @@ def test_eurekas_widths_are_halves_and_unequal_errors_have_their_mean(tmp_path):
 
 def test_the_exoplanet_archives_ipac_table(tmp_path):
     columns = {"CENTRALWAVELNG": WAVE * units.um, "BANDWIDTH": (0 * WAVE + 0.01) * units.um}
-    columns |= {f"PL_TRANDEP{x}": y * units.percent for x, y in (("", FLUX), ("ERR1", ERROR), ("ERR2", -ERROR))}
+    columns |= {
+        f"PL_TRANDEP{x}": y * units.percent for x, y in (("", FLUX), ("ERR1", ERROR), ("ERR2", -ERROR))
+    }
     Table(columns).write(tmp_path / "a.tbl", format="ipac")
     assert_values(order := as_init_reads(tmp_path / "a.tbl", medium="vacuum"))
     assert (order.flux_unit, order._kind) == ("%", "transit")
