@@ -124,7 +124,11 @@ def test_paths_follow_the_file_or_for_overrides_the_current_folder(small, tmp_pa
     assert config.atmosphere.cia == ("builtin:H2-H2",)
 
 
-@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*/*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    sorted(each for each in EXAMPLES.glob("*/*.toml") if each.stem != "data"),
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
 def test_the_examples_load(path):
     assert load_config(path).absorbers
 
