@@ -18,7 +18,18 @@ RATIO = declare(
     POSITIVE,
     log_uniform(1, 1e4),
 )
-C_TO_O = declare("c_to_o", "", "carbon over oxygen atoms, in the fitted absorbers alone", r"\mathrm{C/O}")
+C_TO_O = declare(
+    "c_to_o", "", "carbon over oxygen atoms", r"\mathrm{C/O}", (POSITIVE[0], 10.0), uniform(0.1, 1.6)
+)
+C_TO_O_GAS = declare(
+    "c_to_o_gas", "", "carbon over oxygen atoms, in the fitted absorbers alone", r"\mathrm{C/O}_\mathrm{gas}"
+)
+METALLICITY_GAS = declare(
+    "metallicity_gas",
+    "dex",
+    "heavy atoms in the fitted absorbers, over the Sun's of the same elements",
+    r"\mathrm{[M/H]}_\mathrm{gas}",
+)
 METALLICITY = declare(
     "metallicity", "dex", "elements beyond helium, over the Sun's", r"\mathrm{[M/H]}", (-3, 3), uniform(-1, 2)
 )

@@ -57,12 +57,28 @@ def xsec(
     write_csv(out, {"wavenumber": grid.wavenumber.tolist(), "cross_section": cube.values.ravel().tolist()})
 
 
-def spectrum(config: ConfigPath, out: OutFile, overrides: Overrides = None) -> None:
+def spectrum(
+    config: ConfigPath,
+    out: OutFile,
+    overrides: Overrides = None,
+    profile: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.csv", help="Also write the temperature and the gases at each pressure."),
+    ] = None,
+) -> None:
     """Write the model at each fitted pixel. Every physical parameter must be fixed."""
+    from emberline.files import check_writable, write_csv
     from emberline.fit.simulate import write_orders
+    from emberline_core.errors import EmberlineError
 
+    if profile:
+        check_writable(profile)
+        if profile.resolve() == out.resolve():
+            raise EmberlineError("--out and --profile name the same file. Change one.")
     retrieval = _fixed_model(config, overrides or (), out)
     write_orders(out, retrieval.model_orders(), errors=False)
+    if profile:
+        write_csv(profile, retrieval.column.table({}))
     from emberline.results import checks, diagnostics
 
     for finding in checks.pressure_findings(diagnostics.emission(retrieval, retrieval.exact, {})):

@@ -198,6 +198,8 @@ class AtmosphereSection(Record):
     mean_molecular_weight: Positive | Literal["composition"] = 2.33
     background_mmr: Fractions = Field(default_factory=lambda: {"H2": 0.74, "He": 0.25})
     background_vmr: Fractions | None = None
+    chemistry: Annotated[Literal["equilibrium"] | None, ADDED] = None
+    condensation: Annotated[bool | None, ADDED] = None  # true, where there is chemistry
     rayleigh: bool = False
     h_minus: bool = False
     clouds: tuple[Literal[*CLOUDS, *MATERIALS], ...] = ()  # type: ignore[valid-type]
@@ -235,6 +237,8 @@ class AtmosphereSection(Record):
             known = [each for each in self.clouds if key == "patchy" or each in MATERIALS]
             for name in set(getattr(self, key) or ()) - set(known):
                 raise ValueError(f"{key} names {name}, which is no such entry of clouds. Add it there.")
+        if self.condensation is not None and not self.chemistry:
+            raise ValueError('condensation has no use without chemistry = "equilibrium". Add that.')
         if self.background_vmr and "background_mmr" in self.model_fields_set:
             raise ValueError("give background_mmr or background_vmr, and not both.")
         if self.background_vmr and self.mean_molecular_weight != "composition":
@@ -359,8 +363,8 @@ class Config(Record):
         section, idle = self.atmosphere, set()
         if section.background_vmr:
             idle = {"background_mmr"}
-        elif "background_mmr" in section.model_fields_set or section.h_minus:  # the weight may follow
-            idle = {"mean_molecular_weight", "background_mmr"} - section.model_fields_set
+        elif "background_mmr" in section.model_fields_set or section.h_minus or section.chemistry:
+            idle = {"mean_molecular_weight", "background_mmr"} - section.model_fields_set  # these may follow
         if not {"layers", "layer_pressure"} & section.model_fields_set:
             idle |= {"layers", "layer_pressure"}
         idle |= {"cia_outside"} - section.model_fields_set

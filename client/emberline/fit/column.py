@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from emberline.atmosphere.atmosphere import LEEWAY, Atmosphere, c_to_o
+from emberline.atmosphere.atmosphere import LEEWAY, Atmosphere
 from emberline.atmosphere.choices import PROFILES, chosen
-from emberline.atmosphere.composition import C_TO_O, atom_count, is_other_molecule
+from emberline.atmosphere.composition import BACKGROUND_MASS, is_other_molecule
+from emberline.atmosphere.continua import H_MINUS, HMinus
 from emberline.atmosphere.gravity import Gravity
 from emberline.atmosphere.layers import Layers
 from emberline.atmosphere.temperature.base import ProfileChoice
 from emberline.config.schema import Config
+from emberline.fit.chemistry import Chemistry
 from emberline.fit.composition import Composition
 from emberline.fit.extinction import Extinction
 from emberline.fit.ready_made import sample_width, sampled
@@ -57,8 +59,14 @@ class Column:
         self.temperature: ProfileChoice = chosen(PROFILES, section.temperature)(
             parameters, section, self.gravity
         )
-        self.composition = Composition(config, parameters)
-        self.extinction = Extinction(section, parameters)
+        self.composition = (
+            Chemistry(config, parameters, self.layers, self.temperature, self.gravity)
+            if section.chemistry
+            else Composition(config, parameters)
+        )
+        self._has_ions = bool(section.h_minus and section.chemistry) and not parameters.has(H_MINUS.name)
+        rest = section.model_copy(update={"h_minus": False}) if self._has_ions else section
+        self.extinction = Extinction(rest, parameters)
         self.composition.hydrogen, self._parameters = self.extinction.hydrogen, parameters
         self.notes: list[str] = []
         self._starlight = Starlight(config, parameters) if parameters.has(ORBIT.name) else None
@@ -86,6 +94,9 @@ class Column:
             )
         self._reach = self._allowed(self.layers)
         self.extinction.inspect(grid, self._reach.min(), self._reach.max())
+        self.composition.inspect(self._check_reach)
+        if self._has_ions:
+            HMinus(grid, 0.0)
         for name, species in self.species.items():
             if is_other_molecule(name, species.molecule):
                 message = f"absorbers.{name}.source holds {species.molecule}, not {name}. Check that source."
@@ -175,14 +186,21 @@ class Column:
         self, values: Values, opacities: Any, layers: Layers, share: Mapping[str, Any] | None = None
     ) -> Atmosphere:
         """With `Opacities` at these layers. `share` multiplies the opacity of the absorbers that it names."""
-        mmr, background, weight = self.composition(values, layers)
+        mmr, colliders, weight, moles = self.composition(values, layers)
+        background, ions = colliders, []
+        if moles:  # of the chemistry's gases, these three scatter
+            background = {gas: colliders[gas] for gas in ("H2", "He", "H")}
+        if moles and self._has_ions:
+            amounts = moles["H-"] * BACKGROUND_MASS["H"], background["H"], moles["e-"] * weight
+            ions = [HMinus(opacities.grid, *amounts)]
         mmr = {name: each * (share or {}).get(name, 1.0) for name, each in mmr.items()}
         profile = self.temperature.profile(values)
         return Atmosphere(
             layers,
             profile,
             self.gravity(values),
-            opacities.constituents(mmr, background)
+            opacities.constituents(mmr, colliders)
+            + ions
             + self.extinction.gases(values, opacities.grid, background)
             + self.extinction.clouds(values, profile),
             mean_molecular_weight=weight,
@@ -212,6 +230,18 @@ class Column:
         """At which the opacities are taken."""
         return self.layers.sample(self.temperature.profile(values), LEEWAY)
 
+    def table(self, values: Values) -> dict[str, list[float]]:
+        """The columns of `spectrum --profile`."""
+        layers, gas = self.layers, self.composition(values, self.layers)
+        columns = {
+            "pressure_bar": layers.pressure,
+            "temperature_K": self.temperature.profile(values)(layers.pressure),
+            "mean_molecular_weight": gas.weight,
+        }
+        for name, each in self.composition.volume_ratios(gas).items():
+            columns["vmr_" + {"e-": "electron", "H-": "Hminus"}.get(name, name)] = each
+        return {key: np.broadcast_to(each, layers.count).tolist() for key, each in columns.items()}
+
     def table_reach(self, layers: Layers) -> Floats:
         """(layer, 2): the temperatures that tables must cover."""
         return widened(self._allowed(layers), layers)
@@ -224,11 +254,5 @@ class Column:
 
     def derived(self, values: Values) -> dict[Quantity, Any]:
         """Quantities worth reporting that are not parameters themselves."""
-        derived = self.gravity.derived(values)
-        atoms = {tuple(atom_count(each.molecule, atom) for atom in "CO") for each in self.species.values()}
-        if len(atoms - {(0, 0)}) > 1 and all(np.sum(list(atoms), axis=0)):  # CO alone says nothing of C/O
-            mmr = self.composition(values, self.reference_pressure).absorbers
-            derived[C_TO_O] = c_to_o(
-                [(each.molecule, mmr[name] / each.mass) for name, each in self.species.items()]
-            )
+        derived = self.gravity.derived(values) | self.composition.derived(values, self.reference_pressure)
         return derived | self.temperature.derived(values, self.layers.pressure)

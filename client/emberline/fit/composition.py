@@ -1,17 +1,32 @@
 """A fit's gas: how much there is of each absorber and of the background, and what the mixture weighs."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from emberline.atmosphere.composition import BACKGROUND_MASS, MMR, MMR_AT_KNOT, RATIO
+from emberline.atmosphere.atmosphere import c_to_o
+from emberline.atmosphere.chemistry.elements import SOLAR
+from emberline.atmosphere.composition import (
+    BACKGROUND_MASS,
+    C_TO_O,
+    C_TO_O_GAS,
+    METALLICITY_GAS,
+    MMR,
+    MMR_AT_KNOT,
+    RATIO,
+    atom_count,
+)
 from emberline.atmosphere.layers import Layers
 from emberline.atmosphere.mixture import dissociated, filled, moles
 from emberline.atmosphere.spline import Spline
 from emberline.config.schema import Config
 from emberline.parameters.matching import Parameter, Parameters, Values
+from emberline.parameters.quantity import Quantity
 from emberline_core.errors import EmberlineError
 from emberline_core.lines import Lines
 
@@ -25,19 +40,30 @@ class Gas(NamedTuple):
     absorbers: dict[str, Any]
     background: dict[str, Any]
     weight: Any
+    moles: Mapping[str, Any] | None = None  # in a gram, of each gas that the chemistry knows
 
 
 class Composition:
     """Set `species`, the absorbers' line lists, and `hydrogen`, any fraction of H atoms, before use."""
 
-    def __init__(self, config: Config, parameters: Parameters) -> None:
+    def __init__(self, config: Config, parameters: Parameters, without: Collection[str] = ()) -> None:
         self._absorbers, self._section = config.absorbers, config.atmosphere
         self.species: dict[str, Lines] = {}
         self.hydrogen: Parameter | None = None
         self._amounts = {}
         for name, each in config.absorbers.items():
+            if name in without:
+                continue
             quantity = RATIO if each.ratio_to else MMR_AT_KNOT if each.knots_bar else MMR
             self._amounts[name] = list(map(parameters.take, quantity.of(name).at(each.knots_bar or ())))
+
+    @property
+    def colliders(self) -> list[str]:
+        """The gases that CIA may pair."""
+        return list(self._section.background)
+
+    def inspect(self, check_reach: Callable[[str, float, float], None]) -> None:
+        """Fail now, if the data do not cover the absorbers or the temperatures."""
 
     @property
     def weight_follows(self) -> bool:
@@ -90,6 +116,39 @@ class Composition:
         background = filled(section.background, sum(mmr.values()), by_volume=bool(section.background_vmr))
         background = self._with_atoms(background, values)
         return background, self._moles(background, mmr)
+
+    def is_possible(self, values: Values, layers: Layers) -> Array:
+        """Whether the mixing ratios leave room for the background."""
+        return jnp.isfinite(sum(jnp.sum(jnp.asarray(each)) for each in jax.tree.leaves(self(values, layers))))
+
+    def volume_ratios(self, gas: Gas) -> dict[str, Any]:
+        """The absorbers by their names, then the other gases."""
+        found = {name: mmr / self.species[name].mass for name, mmr in gas.absorbers.items()}
+        background = {
+            name: x / BACKGROUND_MASS[name] for name, x in gas.background.items() if name in BACKGROUND_MASS
+        }
+        found |= {name: x for name, x in {**(gas.moles or {}), **background}.items() if name not in found}
+        return {name: each * gas.weight for name, each in found.items()}
+
+    def derived(self, values: Values, pressure: float) -> dict[Quantity, Any]:
+        """C/O and metallicity, counted from the absorbers at this pressure."""
+        molecules = [each.molecule for each in self.species.values()]
+        metals = [x for x in SOLAR if x not in ("H", "He") and any(atom_count(each, x) for each in molecules)]
+        if not metals:
+            return {}
+        gas, found = self(values, pressure), {}
+        own = [(each.molecule, gas.absorbers[name] / each.mass) for name, each in self.species.items()]
+        atoms = {tuple(atom_count(each, atom) for atom in "CO") for each in molecules}
+        if len(atoms - {(0, 0)}) > 1 and all(np.sum(list(atoms), axis=0)):  # CO alone says nothing of C/O
+            plain = replace(C_TO_O, meaning=C_TO_O_GAS.meaning)
+            found[C_TO_O_GAS if self._section.chemistry else plain] = c_to_o(own)
+        if self._section.chemistry or self._section.background.get("H2"):
+            known = gas.background.keys() & BACKGROUND_MASS.keys() - set(molecules)
+            whole = own + [(name, gas.background[name] / BACKGROUND_MASS[name]) for name in sorted(known)]
+            heavy = sum(sum(atom_count(name, x) for x in metals) * amount for name, amount in own)
+            hydrogen = sum(atom_count(name, "H") * amount for name, amount in whole)
+            found[METALLICITY_GAS] = jnp.log10(heavy / hydrogen / sum(SOLAR[x] for x in metals) + 1e-30)
+        return found
 
     def most(self, name: str) -> float:
         """The largest mixing ratio that the priors reach, or a little more."""

@@ -129,7 +129,7 @@ class Need:
         with spelt("atmosphere.cia_"):
             cia = [fetch_cia(service, source, grid, section) for source in section.cia]
         for index, each in enumerate(cia):
-            Collisions(each, section.background)  # fails now if a gas is missing
+            Collisions(each, dict.fromkeys(self.column.composition.colliders, 0))  # fails if one is missing
             if sorted(each.pair) in [sorted(other.pair) for other in cia[:index]]:
                 raise EmberlineError(f"atmosphere.cia lists {'-'.join(each.pair)} twice. Keep one.")
             each.warn_if_beyond(self.temperatures.min(), self.temperatures.max())

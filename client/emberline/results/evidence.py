@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from xarray import Dataset
 
@@ -50,8 +49,7 @@ def evidence(retrieval: Retrieval, posterior: Posterior, drawn: Drawn, report: P
 
     def is_allowed(values: Values) -> Any:
         """Mixing ratios that sum to over 1 cut the prior just as `temperature_range` does."""
-        gas = jax.tree.leaves(column.composition(values, column.layers))
-        is_possible = jnp.isfinite(sum(jnp.sum(jnp.asarray(each)) for each in gas))
+        is_possible = column.composition.is_possible(values, column.layers)
         return is_possible & (column.is_allowed(values) if column.is_truncated else True)
 
     share = Estimate(0.0, 0.0)
