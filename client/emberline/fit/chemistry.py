@@ -71,6 +71,13 @@ class Chemistry(Composition):
                 f"quench_pressure reaches {self._quench.reach[1]:.3g} bar, and the atmosphere ends at "
                 f"{bottom:g}. Narrow its prior, or raise the high end of atmosphere.pressure_bar."
             )
+        if config.absorbers and not self._followers:
+            warnings.warn(
+                "Every absorber has a mixing ratio of its own, so the chemistry sets only the background. "
+                "Remove mmr_NAME or log10_mmr_NAME from [parameters] for each that should follow it.",
+                EmberlineWarning,
+                stacklevel=1,
+            )
         idle = {"background_mmr", "background_vmr"} & section.model_fields_set
         if (
             "mean_molecular_weight" in section.model_fields_set

@@ -21,7 +21,7 @@ from emberline.atmosphere.layers import Layers
 from emberline.atmosphere.temperature.base import ProfileChoice
 from emberline.config.schema import Config
 from emberline.fit.chemistry import Chemistry
-from emberline.fit.composition import Composition
+from emberline.fit.composition import Composition, Gas
 from emberline.fit.extinction import Extinction
 from emberline.fit.ready_made import sample_width, sampled
 from emberline.fit.starlight import ORBIT, Starlight
@@ -183,10 +183,18 @@ class Column:
         return min(widths, default=lightest)
 
     def atmosphere(
-        self, values: Values, opacities: Any, layers: Layers, share: Mapping[str, Any] | None = None
+        self,
+        values: Values,
+        opacities: Any,
+        layers: Layers,
+        share: Mapping[str, Any] | None = None,
+        gas: Gas | None = None,
     ) -> Atmosphere:
-        """With `Opacities` at these layers. `share` multiplies the opacity of the absorbers that it names."""
-        mmr, colliders, weight, moles = self.composition(values, layers)
+        """With `Opacities` at these layers. `share` multiplies the opacity of the absorbers that it names.
+
+        `gas` is the composition there, if it is known already.
+        """
+        mmr, colliders, weight, moles = gas or self.composition(values, layers)
         background, ions = colliders, []
         if moles:  # of the chemistry's gases, these three scatter
             background = {gas: colliders[gas] for gas in ("H2", "He", "H")}

@@ -17,6 +17,7 @@ from emberline.config.schema import Config
 from emberline.fit import ready_made
 from emberline.fit.channel import Channel
 from emberline.fit.column import Column
+from emberline.fit.composition import Gas
 from emberline.fit.likelihood import Likelihood
 from emberline.fit.opacities import Need, Opacities
 from emberline.fit.segment import read_segments
@@ -164,9 +165,11 @@ class Retrieval:
         with jax.core.eval_context():
             return Likelihood(self.segments)
 
-    def observed(self, strip: Strip, values: Values, share: Mapping[str, Any] | None = None) -> Array:
+    def observed(
+        self, strip: Strip, values: Values, share: Mapping[str, Any] | None = None, gas: Gas | None = None
+    ) -> Array:
         """At the strip's pixels, before their scale. `share` multiplies the absorbers that it names."""
-        atmosphere = self.column.atmosphere(values, strip.opacities, strip.layers, share)
+        atmosphere = self.column.atmosphere(values, strip.opacities, strip.layers, share, gas)
         return strip.cut.observe(self.column.spectrum(values, atmosphere), strip.instrument, values)
 
     def scaled(self, observed: list[Array], values: Values) -> Float[Array, " pixel"]:
@@ -178,7 +181,8 @@ class Retrieval:
 
     def spectra(self, strips: list[Strip], values: Values) -> Float[Array, " pixel"]:
         """The model at all pixels, segment after segment."""
-        return self.scaled([self.observed(each, values) for each in strips], values)
+        gases = {layers: self.column.composition(values, layers) for layers in {x.layers for x in strips}}
+        return self.scaled([self.observed(each, values, gas=gases[each.layers]) for each in strips], values)
 
     def model_orders(self) -> dict[str, Order]:
         """Each segment's order by name, with the model as its flux. It needs `fixed=True`."""

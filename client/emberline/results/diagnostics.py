@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from xarray import Dataset
 
+from emberline.atmosphere.chemistry.condensation import CONDENSATES, condensation_temperature
+from emberline.atmosphere.composition import METALLICITY
 from emberline.atmosphere.line_pairs import LinePair, line_pairs
 from emberline.fit.exact import Exact
 from emberline.fit.retrieval import Retrieval, Strip
@@ -148,7 +150,7 @@ def emission(retrieval: Retrieval, strips: list[Strip], values: Values) -> list[
 
 
 def profile_dataset(retrieval: Retrieval, posterior: Posterior, windows: list[Emission]) -> Dataset:
-    """The temperature's band, and where the signal forms at the best fit."""
+    """The bands of the temperature and the absorbers, and where the signal forms at the best fit."""
     column = retrieval.column
     levels = column.transfer(posterior.optimum, column.layers).levels(column.layers)
     profile = jax.jit(lambda values: column.temperature.profile(values)(levels))
@@ -157,18 +159,45 @@ def profile_dataset(retrieval: Retrieval, posterior: Posterior, windows: list[Em
     wavenumber = np.concatenate([each.wavenumber for each in windows])
     window = np.repeat(np.arange(len(windows)), [len(each.wavenumber) for each in windows])
     shown = slice(None, None, max(1, len(wavenumber) // _MAP_POINTS))
+    return (
+        _gases(retrieval, posterior)
+        .assign(
+            {
+                "temperature": (("quantile", "pressure"), temperature),
+                "mean_contribution": ("pressure", contribution.mean(axis=1)),
+                "contribution": (("pressure", "point"), contribution[:, shown].astype(np.float32)),
+            }
+        )
+        .assign_coords(
+            {
+                "quantile": QUANTILES,
+                "pressure": levels,
+                "wavenumber": ("point", wavenumber[shown]),
+                "window": ("point", window[shown]),
+            },
+        )
+    )
+
+
+def _gases(retrieval: Retrieval, posterior: Posterior) -> Dataset:
+    """Volume mixing ratios, and where clouds would form at the best fit's metallicity, or else the Sun's."""
+    column, names = retrieval.column, list(retrieval.column.absorbers)
+    pressure, bulk = column.layers.pressure, retrieval.parameters.taken.get(METALLICITY.name)
+    metallicity = float(bulk(posterior.optimum)) if bulk else 0.0
+
+    @jax.jit
+    def ratios(values: Values) -> Any:
+        found = column.composition.volume_ratios(column.composition(values, column.layers))
+        return jnp.array([found[name] + 0 * pressure for name in names]).reshape(len(names), len(pressure))
+
+    bands = np.quantile([ratios(draw) for draw in posterior.draws(_DRAWS)], QUANTILES, axis=0)
+    curves = np.array([condensation_temperature(name, pressure, metallicity) for name in CONDENSATES])
     return Dataset(
         {
-            "temperature": (("quantile", "pressure"), temperature),
-            "mean_contribution": ("pressure", contribution.mean(axis=1)),
-            "contribution": (("pressure", "point"), contribution[:, shown].astype(np.float32)),
+            "vmr": (("quantile", "gas", "level"), bands),
+            "condensation_temperature": (("condensate", "level"), curves, {"metallicity": metallicity}),
         },
-        {
-            "quantile": QUANTILES,
-            "pressure": levels,
-            "wavenumber": ("point", wavenumber[shown]),
-            "window": ("point", window[shown]),
-        },
+        {"gas": np.array(names, str), "condensate": list(CONDENSATES), "level": pressure},
     )
 
 

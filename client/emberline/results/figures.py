@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.ndimage import median_filter
-from xarray import Dataset
+from xarray import DataArray, Dataset
 
 from emberline.results.diagnostics import by_order, resolves_velocities
 from emberline_core.errors import EmberlineError
@@ -26,6 +26,8 @@ _FEW, _MANY = 100, 1000  # pixels
 _MOST_SPECIES_PANELS, _ABREAST = 8, 4
 _NOISY = 5.0  # times the median error; such pixels do not set the axes
 _LEGEND: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4, "frameon": False}
+_ABOVE = _LEGEND | {"ncols": 3, "fontsize": "small", "handlelength": 1.2, "columnspacing": 0.8}
+_LEAST_VMR = 1e-12  # a gas that never reaches it does not set the axes
 
 
 class Figure(matplotlib.figure.Figure):
@@ -147,17 +149,48 @@ def _draw_order(top: Axes, bottom: Axes, order: Dataset, label: str, colour: str
         bottom.fill_between(x, band[0] - model[1], band[2] - model[1], color=ACCENT, alpha=0.45, lw=0)
 
 
+def _condensation_curves(axes: Axes, curves: DataArray) -> None:
+    """Those that pass through the axes as they are."""
+    low, high = axes.set_xlim(axes.get_xlim())
+    for index, curve in enumerate(curves):
+        if curve.min() < high and curve.max() > low:
+            axes.plot(
+                curve, curve["level"], "--", color=f"C{index}", lw=0.8, label=curve["condensate"].item()
+            )
+    if axes.get_legend_handles_labels()[0]:
+        title = f"condensation at [M/H] = {curves.attrs['metallicity']:.1f}"
+        axes.legend(title=title, title_fontsize="small", **_ABOVE)
+
+
+def _abundances(axes: Axes, bands: DataArray) -> None:
+    for index, name in enumerate(bands["gas"].values):
+        (low, median, high), color = bands.values[:, index], f"C{index}"
+        axes.fill_betweenx(bands["level"], low, high, color=color, alpha=0.3, lw=0)
+        axes.plot(median, bands["level"], ("-", "--", ":")[index // 10 % 3], color=color, label=name)
+    peaks = bands.values[1].max(axis=1).clip(_LEAST_VMR)
+    least = max(bands.values.min(), peaks.min() / 1e3)
+    axes.set_xlim(min(least, peaks.min()) / 3, min(3 * max(bands.values.max(), peaks.max()), 1))
+    axes.set(xscale="log", xlabel="volume mixing ratio, 90 % band")
+    axes.xaxis.set_minor_formatter("")
+    axes.legend(**_ABOVE)
+
+
 def profile_figure(profile: Dataset) -> Figure:
-    """The temperature's credible band, beside where the light comes from."""
+    """The credible bands of the temperature and the absorbers, beside where the light comes from."""
     figure = Figure(figsize=(WIDTH, 4.5), layout="constrained")
-    left, middle, right = figure.subplots(1, 3, sharey=True, width_ratios=[2, 1, 4])
+    widths = [3, *[3] * bool(profile.sizes.get("gas")), 1, 4]
+    left, *gases, middle, right = figure.subplots(1, len(widths), sharey=True, width_ratios=widths)
     pressure, (low, median, high) = profile["pressure"].values, profile["temperature"].values
     left.fill_betweenx(pressure, low, high, color=MODEL, alpha=0.3, lw=0)
     left.plot(median, pressure, color=MODEL)
     left.set(xlabel="temperature (K), 90 % band", ylabel="pressure (bar)", yscale="log")
     left.set_ylim(pressure[-1], pressure[0])
+    if "condensate" in profile.sizes:
+        _condensation_curves(left, profile["condensation_temperature"])
+    for axes in gases:
+        _abundances(axes, profile["vmr"])
     middle.fill_betweenx(pressure, profile["mean_contribution"], color=ACCENT, alpha=0.6, lw=0)
-    middle.set(xlabel="mean contribution", xlim=(0, None), xticks=[])
+    middle.set(xlabel="mean\ncontribution", xlim=(0, None), xticks=[])
     most = float(profile["contribution"].quantile(0.999))
     for _, each in profile["contribution"].groupby("window"):
         mesh = right.pcolormesh(

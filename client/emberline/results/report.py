@@ -22,6 +22,8 @@ _METHOD_CITATIONS = [
 
 def _citations(summary: Mapping[str, Any]) -> list[str]:
     section, sampled = summary["config"]["atmosphere"], summary["method"] == "nuts"
+    has_chemistry = section.get("chemistry")
+    given = {name.removeprefix("log10_") for name in summary["config"]["parameters"]}
     is_used = {
         "Hoffman, M. D., & Gelman, A. 2014, JMLR 15, 1593 (NUTS)": sampled,
         "Joseph, J. H., Wiscombe, W. J., & Weinman, J. A. 1976, J. Atmos. Sci. 33, 2452 (delta-Eddington)": (
@@ -30,6 +32,13 @@ def _citations(summary: Mapping[str, Any]) -> list[str]:
         "Peck, E. R., & Huang, S. 1977, JOSA 67, 1550 (H2's refractive index)": section["rayleigh"],
         "Mansfield, C. R., & Peck, E. R. 1969, JOSA 59, 199 (He's refractive index)": section["rayleigh"],
         "John, T. L. 1988, A&A 193, 189 (H-)": section["h_minus"],
+        "McBride, B. J., Zehe, M. J., & Gordon, S. 2002, NASA/TP-2002-211556 (chemistry)": has_chemistry,
+        "Asplund, M., Amarsi, A. M., & Grevesse, N. 2021, A&A 653, A141 (solar abundances)": (
+            has_chemistry or "metallicity_gas" in summary["parameters"]
+        ),
+        "Zahnle, K. J., & Marley, M. S. 2014, ApJ 797, 41 (quenching)": (
+            has_chemistry and given & {"kzz", "quench_pressure"} == {"kzz"}
+        ),
         chosen(PROFILES, section["temperature"]).citation: True,
         "Burrows, A., Marley, M. S., & Sharp, C. M. 2000, ApJ 531, 438 (alkali wings)": any(
             each["far_wings"] for each in summary["config"]["absorbers"].values()
