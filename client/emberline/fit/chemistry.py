@@ -143,8 +143,8 @@ class Chemistry(Composition):
 
     def __call__(self, values: Values, pressure: Layers | float) -> Gas:
         if not isinstance(pressure, Layers):
-            where, gas = np.log(self._layers.pressure), self(values, self._layers)
-            return jax.tree.map(lambda x: jnp.interp(np.log(pressure), where, x + 0 * where), gas)
+            where, whole = np.log(self._layers.pressure), self(values, self._layers)
+            return jax.tree.map(lambda x: jnp.interp(np.log(pressure), where, x + 0 * where), whole)
         mmr = {name: self._mmr(name, values, pressure) for name in self._free}
         room = 1 - sum(mmr.values()) + jnp.zeros(pressure.count)
         amounts = self.moles(values, pressure) * jnp.where(room >= 0, room, np.nan)[:, None]

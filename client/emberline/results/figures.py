@@ -26,7 +26,12 @@ _FEW, _MANY = 100, 1000  # pixels
 _MOST_SPECIES_PANELS, _ABREAST = 8, 4
 _NOISY = 5.0  # times the median error; such pixels do not set the axes
 _LEGEND: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4, "frameon": False}
-_ABOVE = _LEGEND | {"ncols": 3, "fontsize": "small", "handlelength": 1.2, "columnspacing": 0.8}
+_ABOVE: dict[str, Any] = _LEGEND | {
+    "ncols": 3,
+    "fontsize": "small",
+    "handlelength": 1.2,
+    "columnspacing": 0.8,
+}
 _LEAST_VMR = 1e-12  # a gas that never reaches it does not set the axes
 
 

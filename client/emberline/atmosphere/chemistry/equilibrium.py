@@ -23,6 +23,7 @@ _POWER = 100.0  # of the saturation
 _AT_SATURATION = 0.1  # the share of its scarcest element that a condensate then takes
 _TRACE = 1e-30  # atoms to one of hydrogen: no element, nor the electrons, ever falls below it
 _TOLERANCE = 1e-4  # of the last step, whose square is left as the error
+_FEW_IONS = 1e-12  # the step of an ion that has this many counts in full, since few electrons still absorb
 _BOLD_STEPS, _MOST_STEPS = 12, 400
 
 
@@ -48,6 +49,7 @@ class _System:
         self.terms = np.array([*REACTING.values(), *(CONDENSED[name] for name in solids)])
         self.is_gas = np.arange(len(self.terms)) < len(REACTING)
         self.counts = np.c_[[species.atoms(name) for name in (*REACTING, *solids)], self.is_gas].astype(float)
+        self.is_ion = self.counts[:, -2] != 0
         self.atoms = self.counts[:, : len(ELEMENTS)]
         self.power = np.where(self.is_gas, 1, _POWER)
         self.slopes = self.counts * self.power[:, None]
@@ -57,8 +59,8 @@ class _System:
         self._where = where.reshape(pairs.shape[1:])
 
     def log_most(self, elements: Array) -> Array:
-        """What the elements allow of each species."""
-        return -jnp.log((self.atoms / elements).max(axis=1) + ~self.atoms.any(axis=1))
+        """What the elements allow of each species. Each atom can give one electron."""
+        return -jnp.log((self.atoms / elements).max(axis=1) + ~self.atoms.any(axis=1) / elements.sum())
 
     def solve(
         self, unknowns: Array, log_amounts: Array, offsets: Array, elements: Array, noble: Array
@@ -69,28 +71,36 @@ class _System:
         """
         most, wanted = self.log_most(elements), jnp.r_[elements, _TRACE, -noble]
         is_total = np.arange(len(unknowns)) == len(unknowns) - 1
+        # ln of how much more a species counts, in the error, than its share of its element.
+        weight = self.is_ion * jnp.maximum(most - np.log(_FEW_IONS), 0) + np.log(self.power)
+        least = -40 - weight / 2  # ln of the smallest share that the steps follow
+
+        def jacobian(amounts: Array) -> Array:
+            return (amounts @ self._pairs)[self._where] - (amounts @ self.is_gas + noble) * np.diag(is_total)
 
         def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            unknowns, share, _, _, count = state
+            unknowns, share, _, count = state
             amounts, misfit = jnp.exp(most + share), self.slopes @ unknowns + offsets - most - share
             total = amounts @ self.is_gas + noble
-            jacobian = (amounts @ self._pairs)[self._where] - total * np.diag(is_total)
             excess = (amounts * (1 + misfit)) @ self.counts - wanted
-            shift = _solved(jacobian, is_total * total * (1 + unknowns[-1] - jnp.log(total)) - excess)
+            shift = _solved(
+                jacobian(amounts), is_total * total * (1 + unknowns[-1] - jnp.log(total)) - excess
+            )
             change = misfit + self.slopes @ shift
-            matters = jnp.exp(jnp.minimum(share + jnp.maximum(change, 0), 0))
+            matters = jnp.exp(jnp.minimum(weight + share + jnp.maximum(change, 0), 0))
             error = jnp.max(matters * (jnp.abs(change) + 1e-6 * jnp.abs(misfit)))
             caution = jnp.maximum(count / _BOLD_STEPS, 1)
             highest = jnp.minimum(jnp.maximum(share + 2 / caution, -3.0), 0.1)
-            share = jnp.clip(share + change, jnp.maximum(share - 3 / caution, -40), highest)
-            return unknowns + shift, share, jacobian, error, count + 1
+            share = jnp.clip(share + change, jnp.maximum(share - 3 / caution, least), highest)
+            return unknowns + shift, share, error, count + 1
 
-        unknowns, share, jacobian, error, _ = jax.lax.while_loop(
-            lambda state: (state[3] > _TOLERANCE) & (state[4] < _MOST_STEPS),
+        unknowns, share, error, _ = jax.lax.while_loop(
+            lambda state: (state[2] > _TOLERANCE) & (state[3] < _MOST_STEPS),
             step,
-            (unknowns, jnp.clip(log_amounts - most, -40, 0), jnp.eye(len(unknowns)), np.inf, 0),
+            (unknowns, jnp.clip(log_amounts - most, least, 0), np.inf, 0),
         )
-        return jnp.where(error <= _TOLERANCE, unknowns, np.nan), most + share, jacobian
+        found = jnp.exp(jnp.maximum(self.slopes @ unknowns + offsets, most + least))
+        return jnp.where(error <= _TOLERANCE, unknowns, np.nan), most + share, jacobian(found)
 
 
 @partial(jax.jit, static_argnames="condensation")
@@ -107,7 +117,7 @@ def equilibrium(
     temperature = jnp.where((temperature >= low) & (temperature <= high), temperature, np.nan)
     constants = system.power * (species.basis(temperature) @ system.terms.T)
 
-    def level(below: tuple[Array, ...], offsets: Array) -> tuple[tuple[Array, ...], Array]:
+    def level(below: tuple[Any, ...], offsets: Array) -> tuple[tuple[Any, ...], Array]:
         unknowns, log_amounts, left = below
         offsets += jnp.r_[np.zeros(gases), jnp.log(_AT_SATURATION / (system.atoms[gases:] @ (1 / left)))]
         unknowns, log_amounts, jacobian = system.solve(
@@ -120,7 +130,7 @@ def equilibrium(
         return (unknowns, log_amounts, jnp.exp(found[:gases]) @ system.atoms[:gases] + _TRACE), found
 
     deep = jnp.array([elements[name] for name in ELEMENTS], float) + _TRACE
-    is_minor = ~system.is_gas | (system.counts[:, -2] != 0)  # condensates and ions
+    is_minor = ~system.is_gas | system.is_ion
     start = (
         np.zeros(len(system.counts.T)),
         system.log_most(jax.lax.stop_gradient(deep)) - 3 - 7 * is_minor,
