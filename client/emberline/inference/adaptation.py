@@ -158,11 +158,14 @@ def _fit_valley(standard: Floats, features: Floats, values: Floats, gradient: Fl
     floor -= floor.mean()
     folds = np.array_split(np.arange(count), _FOLDS)
 
-    def ridge(values: Floats, vectors: Floats, penalty: float) -> tuple[float, Floats]:
-        shrunk = vectors / (np.abs(values) + penalty)
-        weights = shrunk @ (vectors.T @ floor)
-        unseen = [np.linalg.solve(shrunk[each] @ vectors[each].T, weights[each]) for each in folds]
-        return float(np.mean(np.concatenate(unseen) ** 2)), weights
+    def ridge(sizes: Floats, vectors: Floats, penalty: float) -> tuple[float, Floats]:
+        """With its own variance: where the draws lie straight, a line mistakes a bend for narrowness."""
+        shrunk = vectors / (np.abs(sizes) + penalty)
+        weights = shrunk @ (vectors.T @ np.c_[values - values.mean(), gradient - gradient.mean()])
+        unseen = np.concatenate([np.linalg.solve(shrunk[x] @ vectors[x].T, weights[x]) for x in folds])
+        (_, mixed), (_, stiffness) = unseen.T @ unseen
+        to_floor = [1, -np.clip(mixed / stiffness, 0, 2 * np.sqrt(values.var() * count / stiffness))]
+        return float(np.mean((unseen @ to_floor) ** 2)), weights @ to_floor
 
     def line(rows: np.ndarray) -> Floats:
         return np.linalg.lstsq(design[rows, :-1], floor[rows])[0]

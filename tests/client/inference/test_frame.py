@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from emberline.inference.adaptation import fit_frame
+from emberline.inference.adaptation import fit_frame, scout
 from emberline.inference.frame import KNOTS, Frame
 from emberline.inference.marginal import first_frame
 from emberline.inference.peak import Peak
@@ -53,6 +53,29 @@ def test_placing_undoes_whitening_and_gives_its_own_jacobian(banana):
     np.testing.assert_allclose(banana[0].whiten(np.array(positions)), white, atol=1e-6)
     constant = np.linalg.slogdet(frame.scale)[1]
     np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], log_jacobians + constant, atol=1e-8)
+
+
+def test_placing_on_the_host_gives_the_same_points_and_their_density(banana):
+    frame, white = banana[0], np.random.default_rng(2).normal(size=(5, 3))
+    positions, density = frame.placed(white)
+    expected, log_jacobians = jax.vmap(jax.device_put(frame).place)(white)
+    np.testing.assert_allclose(positions, expected, atol=1e-8)
+    constant = np.linalg.slogdet(frame.scale)[1]
+    np.testing.assert_allclose(density, stats.norm.logpdf(white).sum(axis=1) - log_jacobians - constant)
+
+
+def test_a_straight_frame_learns_a_curved_ridge_from_its_own_draws():
+    class Ridge(SimpleNamespace):
+        def __call__(self, position):
+            along, across = position[0], (position[1] - 0.1 * position[0] ** 2) / 0.01
+            return (along**2 + across**2) / 2, np.array([along - 20 * along * across, 100 * across])
+
+    first = Frame.linear(np.zeros(2), np.diag([1, 0.01]))
+    frame = scout(first, Ridge(**vars(stand_in(2)), size=2), np.array([1, 9]), 0, map)
+    along, across = np.random.default_rng(3).normal(size=(2, 2000))
+    truth = np.column_stack([along, 0.1 * along**2 + 0.01 * across])
+    assert first.whiten(truth)[:, 1].std() > 10
+    np.testing.assert_allclose(frame.whiten(truth).std(axis=0), 1, atol=0.2)
 
 
 def test_gradients_give_a_gaussian_from_few_draws():
