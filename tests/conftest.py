@@ -5,8 +5,28 @@ from pathlib import Path
 
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
+from emberline.cli.startup import tune_compiler
+
+tune_compiler()
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_compiled_code(tmp_path_factory):
+    """Every process of a run compiles into one cache, which starts empty."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "compiled"
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in {
+            "compilation_cache_dir": str(folder),
+            "persistent_cache_min_compile_time_secs": 0.05,
+        }.items():
+            patch.setenv(f"JAX_{name.upper()}", str(value))
+            jax.config.update(f"jax_{name}", value)
+        compilation_cache.reset_cache()  # anything compiled while the tests were collected has turned it off
+        yield
 
 
 @pytest.fixture(scope="session")

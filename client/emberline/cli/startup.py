@@ -3,10 +3,13 @@
 import ctypes
 import os
 import platform
+from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from emberline_core.machine import cores
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file.", show_default=False)]
 Overrides = Annotated[
@@ -22,12 +25,23 @@ def configure_jax() -> None:
     from emberline_core.settings import Settings
 
     _keep_freed_memory()
-    # On a CPU with AVX-512, XLA otherwise uses half of each register.
-    os.environ["XLA_FLAGS"] = "--xla_cpu_prefer_vector_width=512 " + os.environ.get("XLA_FLAGS", "")
+    tune_compiler()
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_compilation_cache_dir", str(Settings.load().home / "compiled"))
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update("jax_compilation_cache_dir", str(Settings.load().home / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     jax.monitoring.register_event_duration_secs_listener(_release_after_compiling)
+
+
+def tune_compiler() -> None:
+    """Before JAX's first computation. The user's own flags come last, and so they win."""
+    # On a CPU with AVX-512, XLA otherwise uses half of each register.
+    flags = ["--xla_cpu_prefer_vector_width=512"]
+    if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it has dropped
+        # These halve the time to compile, and the code is no slower.
+        flags += ["--xla_cpu_use_fusion_emitters=false", f"--xla_cpu_parallel_codegen_split_count={cores()}"]
+    own = os.environ.get("XLA_FLAGS", "").split()
+    os.environ["XLA_FLAGS"] = " ".join([*(each for each in flags if each not in own), *own])
 
 
 def _release_after_compiling(event: str, duration_secs: float, **details: str | int) -> None:

@@ -14,15 +14,9 @@ SMALL_LIMITS = {
 }
 
 
-@pytest.fixture(scope="session")
-def compiled(tmp_path_factory):
-    """Variables that let all the processes of a test run share their compiled code."""
-    return {"JAX_COMPILATION_CACHE_DIR": tmp_path_factory.mktemp("compiled")}
-
-
 @pytest.fixture(scope="module")
-def server(tmp_path_factory, compiled):
-    with Server(tmp_path_factory.mktemp("server"), "--workers", 1, **SMALL_LIMITS, **compiled) as server:
+def server(tmp_path_factory):
+    with Server(tmp_path_factory.mktemp("server"), "--workers", 1, **SMALL_LIMITS) as server:
         yield server
 
 

@@ -29,8 +29,8 @@ def curl_then_xarray(server):
 
 
 @pytest.mark.validation
-def test_the_example_sent_with_curl_to_a_fresh_server_gives_the_numbers_of_xsec(tmp_path, compiled):
-    with Server(tmp_path, **compiled) as server:
+def test_the_example_sent_with_curl_to_a_fresh_server_gives_the_numbers_of_xsec(tmp_path):
+    with Server(tmp_path) as server:
         values = curl_then_xarray(server).cross_section.load()
     for temperature, pressure in [(1000, 0.1), (1000, 1), (1300, 0.1), (1300, 1)]:
         flags = (
@@ -40,7 +40,6 @@ def test_the_example_sent_with_curl_to_a_fresh_server_gives_the_numbers_of_xsec(
             *f"xsec builtin:CO {flags} --method modit --out".split(),
             tmp_path / "x.csv",
             EMBERLINE_HOME=tmp_path / "own",
-            **compiled,
         )
         assert result.returncode == 0, result.stderr
         wavenumber, expected = np.loadtxt(tmp_path / "x.csv", delimiter=",", skiprows=1).T

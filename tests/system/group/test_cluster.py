@@ -11,11 +11,11 @@ pytestmark = pytest.mark.validation
 REQUEST = long_cube(12)
 
 
-def test_two_workers_on_a_scheduler_with_the_store_on_s3_make_the_same_product(server, tmp_path, compiled):
+def test_two_workers_on_a_scheduler_with_the_store_on_s3_make_the_same_product(server, tmp_path):
     local = server.finish(REQUEST)
     with (
         bucket(tmp_path) as s3,
-        cluster(tmp_path, 2, **compiled) as (address, scheduler, workers),
+        cluster(tmp_path, 2) as (address, scheduler, workers),
         Server(tmp_path, "--scheduler", address, **s3) as group,
     ):
         group.wait_for_workers(2)
@@ -50,7 +50,7 @@ def test_two_workers_on_a_scheduler_with_the_store_on_s3_make_the_same_product(s
             "--dashboard-address",
             f"{LOOPBACK}:0",
         ]
-        with Process([BIN / "dask", "worker", address, *flags], tmp_path / "stock.log", **compiled):
+        with Process([BIN / "dask", "worker", address, *flags], tmp_path / "stock.log"):
             group.wait_for_workers(1)
             assert group.follow(waiting)["state"] == "done"
 
@@ -68,13 +68,13 @@ def test_two_workers_on_a_scheduler_with_the_store_on_s3_make_the_same_product(s
         assert (result.returncode, "s3://no-such-bucket cannot be used" in result.stderr) == (2, True)
 
 
-def test_workers_with_the_bucket_and_homes_of_their_own_make_the_same_products(server, tmp_path, compiled):
+def test_workers_with_the_bucket_and_homes_of_their_own_make_the_same_products(server, tmp_path):
     levels = {"pressures": [0.01, 1], "temperature_ranges": [[700, 2000]] * 2}
     requests = [long_cube(3), {"kind": "table", "source": "builtin:CO", "grid": GRID, **levels}]
     expected = [(job["product"], server.hashes(job)) for job in map(server.finish, requests)]
     with (
         bucket(tmp_path) as s3,
-        cluster(tmp_path, 2, **s3, **compiled) as (address, _, _),
+        cluster(tmp_path, 2, **s3) as (address, _, _),
         Server(tmp_path, "--scheduler", address, **s3) as group,
     ):
         group.wait_for_workers(2)

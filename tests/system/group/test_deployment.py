@@ -50,10 +50,10 @@ def install(folder, extras):
 
 
 @pytest.mark.validation
-def test_the_images_install_steps_and_each_services_command_run_as_plain_processes(tmp_path, compiled):
+def test_the_images_install_steps_and_each_services_command_run_as_plain_processes(tmp_path):
     programs = install(tmp_path, "server")
     services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
-    server, variables = Server(tmp_path, PYTHONPATH=""), {"PYTHONPATH": "", **compiled}
+    server, variables = Server(tmp_path, PYTHONPATH=""), {"PYTHONPATH": ""}
     here = {"0.0.0.0": LOOPBACK, "8000": server.port, "8786": free_port(), PREFIX: programs.parent}
 
     def local(words):
@@ -119,8 +119,8 @@ def case1(shared):
 
 
 @pytest.fixture(scope="module")
-def embedded(tmp_path_factory, compiled):
-    return {"EMBERLINE_HOME": tmp_path_factory.mktemp("embedded"), **compiled}
+def embedded(tmp_path_factory):
+    return {"EMBERLINE_HOME": tmp_path_factory.mktemp("embedded")}
 
 
 @pytest.mark.validation
@@ -165,9 +165,7 @@ def test_case_one_retrieves_the_embedded_result_and_again_with_the_server_down(
         return json.loads((tmp_path / out / "summary.json").read_text())["parameters"]
 
     own = retrieve("own", BIN, **embedded)
-    with Server(
-        tmp_path, "--workers", 1, JAX_COMPILATION_CACHE_DIR=embedded["JAX_COMPILATION_CACHE_DIR"]
-    ) as server:
+    with Server(tmp_path, "--workers", 1) as server:
         member = {"EMBERLINE_URL": server.url, "EMBERLINE_HOME": tmp_path / "member"}
         assert retrieve("remote", base_install, **member) == own
     assert retrieve("cached", base_install, **member) == own

@@ -36,8 +36,8 @@ def assert_ends_undisturbed(server, job, undisturbed):
     assert (job["product"], server.hashes(job)) == undisturbed
 
 
-def test_a_killed_worker_and_a_killed_job_process_lose_nothing(tmp_path, compiled, undisturbed):
-    with Server(tmp_path, "--workers", 1, **compiled) as server:
+def test_a_killed_worker_and_a_killed_job_process_lose_nothing(tmp_path, undisturbed):
+    with Server(tmp_path, "--workers", 1) as server:
         job = under_way(server)
         (worker,) = server.workers()
         worker.kill()
@@ -48,8 +48,8 @@ def test_a_killed_worker_and_a_killed_job_process_lose_nothing(tmp_path, compile
         assert_ends_undisturbed(server, job, undisturbed)
 
 
-def test_a_killed_server_resumes_its_jobs_from_their_tiles(tmp_path, compiled, undisturbed):
-    with Server(tmp_path, "--workers", 1, EMBERLINE_MAX_RUNNING_JOBS=1, **compiled) as server:
+def test_a_killed_server_resumes_its_jobs_from_their_tiles(tmp_path, undisturbed):
+    with Server(tmp_path, "--workers", 1, EMBERLINE_MAX_RUNNING_JOBS=1) as server:
         job, family = under_way(server, beyond=0.2), server.family()
         queued = server.submit(long_cube(4, first=1100))
         server.process.kill()
@@ -67,8 +67,8 @@ def test_a_killed_server_resumes_its_jobs_from_their_tiles(tmp_path, compiled, u
         assert server.follow(queued)["state"] == "done"
 
 
-def test_a_job_past_the_time_limit_fails_and_names_it(tmp_path, compiled):
-    with Server(tmp_path, "--workers", 1, EMBERLINE_MAX_JOB_HOURS=0.001, **compiled) as server:
+def test_a_job_past_the_time_limit_fails_and_names_it(tmp_path):
+    with Server(tmp_path, "--workers", 1, EMBERLINE_MAX_JOB_HOURS=0.001) as server:
         assert "0.001 (EMBERLINE_MAX_JOB_HOURS)" in server.follow(server.submit(long_cube(1000)))["error"]
 
 
@@ -91,8 +91,8 @@ def fill(disk, leaving=0):
         file.truncate(file.tell() - leaving)
 
 
-def test_a_job_waits_out_a_full_disk(tmp_path, small_disk, compiled, undisturbed):
-    with Server(tmp_path, "--workers", 1, home=small_disk / "home", **compiled) as server:
+def test_a_job_waits_out_a_full_disk(tmp_path, small_disk, undisturbed):
+    with Server(tmp_path, "--workers", 1, home=small_disk / "home") as server:
         job = under_way(server)
         fill(small_disk)
 
@@ -120,7 +120,7 @@ def test_a_job_waits_out_a_full_disk(tmp_path, small_disk, compiled, undisturbed
 
 
 @pytest.mark.validation
-def test_a_table_from_two_workers_of_which_one_is_killed_is_that_of_one(tmp_path, compiled):
+def test_a_table_from_two_workers_of_which_one_is_killed_is_that_of_one(tmp_path):
     grid = {"range": [4200, 4360], "unit": "cm-1", "points": 40_000}
     request = {"kind": "tiles", "source": "builtin:CO", "grid": grid, "pressures": [1e-3, 10]}
     request["temperature_ranges"] = [[400, 3000]] * 2
@@ -131,9 +131,9 @@ def test_a_table_from_two_workers_of_which_one_is_killed_is_that_of_one(tmp_path
             for path in server.home.glob("library/tiles/*/[!.]*")
         }
 
-    with Server(tmp_path / "one", "--workers", 1, **compiled) as server:
+    with Server(tmp_path / "one", "--workers", 1) as server:
         identity, expected = server.finish(request)["product"], tiles(server)
-    with Server(tmp_path / "two", "--workers", 2, **compiled) as server:
+    with Server(tmp_path / "two", "--workers", 2) as server:
         server.wait_for_workers(2)
         job = server.follow(
             server.submit(request), lambda job: "table" in job["stage"] and job["progress"] > 0

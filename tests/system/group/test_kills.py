@@ -59,10 +59,10 @@ def assert_all_that_is_visible_is_whole(server, checked):
                 checked.add(path)
 
 
-def test_the_server_a_worker_or_a_job_is_killed_at_random(tmp_path, compiled):
+def test_the_server_a_worker_or_a_job_is_killed_at_random(tmp_path):
     chance, expected, checked, stages = random.Random(1), [], set(), Counter()
     victims = chance.sample(VICTIMS, len(VICTIMS))
-    with cluster(tmp_path, 1, **compiled) as (address, _, (worker,)):
+    with cluster(tmp_path, 1) as (address, _, (worker,)):
         with Server(tmp_path / "calm", "--scheduler", address) as server:
             server.wait_for_workers(1)
             for number in range(len(victims)):

@@ -10,8 +10,8 @@ from support.servers import BIN, Server, cube, environment
 pytestmark = pytest.mark.validation
 
 
-def test_32_clients_beside_a_running_job_get_no_5xx_and_memory_stays_level(tmp_path, compiled):
-    with Server(tmp_path, "--workers", 1, **compiled) as server:
+def test_32_clients_beside_a_running_job_get_no_5xx_and_memory_stays_level(tmp_path):
+    with Server(tmp_path, "--workers", 1) as server:
         load, tiles = Load(), tiles_to_read(server)
         with long_jobs(server) as jobs:
             for number in range(4):
@@ -21,9 +21,9 @@ def test_32_clients_beside_a_running_job_get_no_5xx_and_memory_stays_level(tmp_p
     assert load.memory[-1] < 1.05 * load.memory[0]
 
 
-def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_schema(tmp_path, compiled):
+def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_schema(tmp_path):
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
-    with Server(tmp_path, "--workers", 1, **compiled) as server:
+    with Server(tmp_path, "--workers", 1) as server:
         job, _ = server.finish(cube([1000])), tiles_to_read(server)
         (holding,) = server.http.get("/v1/library").json()["holdings"]
         # With no real id, the routes of a job or a product would only ever answer 404.

@@ -27,10 +27,10 @@ def release(tmp_path_factory):
     return first_release(tmp_path_factory.mktemp("release")) or pytest.skip("this clone lacks release 0.1")
 
 
-def test_a_killed_server_of_0_1_is_taken_over_and_its_clients_go_on(release, tmp_path, compiled):
+def test_a_killed_server_of_0_1_is_taken_over_and_its_clients_go_on(release, tmp_path):
     home, old = tmp_path / "home", {"PYTHONPATH": release}
     token = emberline("token", "create", "ada", EMBERLINE_HOME=home, **old).stdout.strip()
-    with Server(tmp_path / "old", "--workers", 1, home=home, **old, **compiled) as server:
+    with Server(tmp_path / "old", "--workers", 1, home=home, **old) as server:
         server.http.headers["Authorization"] = f"Bearer {token}"
         done = server.finish(cube([1000]))
         hashes, unfinished = server.hashes(done), server.submit(long_cube(8))
@@ -40,7 +40,7 @@ def test_a_killed_server_of_0_1_is_taken_over_and_its_clients_go_on(release, tmp
         until(lambda: not any(map(is_alive, family)), "its children to die with it", 60)
     assert (home / "jobs.sqlite-wal").stat().st_size
 
-    with Server(tmp_path / "new", "--workers", 1, home=home, **compiled) as server:
+    with Server(tmp_path / "new", "--workers", 1, home=home) as server:
         server.http.headers["Authorization"] = f"Bearer {token}"
         assert server.http.get("/v1/account").json()["role"] == "operator"
         assert [server.follow(job)["state"] for job in (done, unfinished)] == ["done"] * 2
@@ -48,7 +48,7 @@ def test_a_killed_server_of_0_1_is_taken_over_and_its_clients_go_on(release, tmp
 
         (path := tmp_path / "mine.par").write_bytes(as_bytes(par_records(30, 4343, 4348)))
         for role in ("member", "reader"):
-            member = {"EMBERLINE_URL": server.url, "EMBERLINE_HOME": tmp_path / role, **old, **compiled}
+            member = {"EMBERLINE_URL": server.url, "EMBERLINE_HOME": tmp_path / role, **old}
             member["EMBERLINE_TOKEN"] = Tokens(home).create(role, role)
             printed = subprocess.check_output([sys.executable, "-c", SCRIPT, path], env=environment(**member))
             module, error = json.loads(printed)
