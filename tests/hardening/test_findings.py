@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import logging
+import random
 import zipfile
 from pathlib import Path
 
@@ -50,6 +51,13 @@ FINDINGS = {
     "a number of 5000 digits": ("config", lambda data: data + b"a = " + b"9" * 5000, "not valid TOML"),
     "a number beyond float64": ("config", lambda data: data + b"q1 = " + b"9" * 400, "finite number"),
     "a null in a path": ("config", lambda data: data.replace(b"small", rb"\u0000"), "null character"),
+    "a band too few": ("iraf", lambda data: fuzz.damaged(data, random.Random(38)), "NAXIS"),
+    "an infinite correlation": (
+        "gravity",
+        lambda data: fuzz.damaged(data, random.Random(29)),
+        "missing values",
+    ),
+    "a filter's wavelength that overflows": ("filter", lambda data: data.replace(b"2.3", b"1e-320"), "curve"),
 }
 
 

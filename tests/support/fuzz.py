@@ -22,6 +22,7 @@ import emberline as el
 from support.atoms import kurucz_records
 from support.fits import SMALL
 from support.synthetic import ExomolList, as_bytes, cia_file, packed, par_records
+from support.tables import write_dace, write_hdf5
 
 MEMORY, SECONDS = 3 << 30, 20
 GRID = el.Grid((4300, 4400), "cm-1", 5)
@@ -74,7 +75,92 @@ def cia(path):
 
 def spectrum(path):
     orders = el.read_spectrum(path, unit="um", medium="vacuum")
-    return [array for each in orders for array in (each.wavenumber, each.flux, 1 / each.error)]
+    return numbers_of(orders)
+
+
+def numbers_of(orders):
+    found = [(x.wavenumber, x.flux, 1 / x.error, x.edges, x.covariance, x.resolving_power) for x in orders]
+    return [array for each in found for array in each if array is not None]
+
+
+def as_init_reads(path, **keys):
+    from emberline.spectra import DataSection
+    from emberline.spectra.suggestions import suggested_columns
+
+    keys = {"medium": "vacuum", **keys}
+    keys |= suggested_columns(DataSection.checked(path=path, **keys), "um")
+    return numbers_of(el.read_spectrum(path, **keys))
+
+
+def with_covariance(path):
+    return as_init_reads(path.with_name("a.csv"), unit="um", covariance=path)
+
+
+def filter_curve(path):
+    from emberline.spectra.filters import read_filter
+
+    return list(vars(read_filter(path)).values())
+
+
+def sky(path):
+    from emberline.observation.curves import read_curves
+    from emberline.spectra import DataSection
+
+    curves = read_curves(DataSection(path=path), "sky", {"unit": "um", "medium": "vacuum"}, "trans")
+    return [each.wavenumber for each in curves]
+
+
+def table(path, home):
+    grid, service = el.Grid((4301, 4309), "cm-1", 5), el.connect(home=home / "home")
+    found = service.table(path, grid, pressures=[1.0], temperature_range=(900, 950))
+    return [found.cross_section(np.array([920.0]), np.array([1.0]))]
+
+
+def spheres(path):
+    mie = el.connect(home=path.parent / "home").mie(path, el.Grid((300, 310), "um", 2))
+    return mie.opacity(1e4 / 305, 0.1, 1.5)
+
+
+def written(write, name):
+    """The files that a writer leaves at that name."""
+    with tempfile.TemporaryDirectory() as folder:
+        write(Path(folder, name))
+        return {str(x.relative_to(folder)): x.read_bytes() for x in sorted(Path(folder).rglob("*.*"))}
+
+
+def pipeline_file(kind):
+    from astropy.io import fits
+    from astropy.table import Table
+
+    def image(data, **cards):
+        return fits.PrimaryHDU(data, fits.Header(cards))
+
+    def rows(name, **more):
+        columns = Table({"WAVELENGTH": WAVE, "FLUX": FLUX, **more}, units={"WAVELENGTH": "um"})
+        return fits.BinTableHDU(columns, name=name)
+
+    axis = {"WAT0_001": "system=multispec", "WAT1_001": "label=Wavelength units=microns"}
+    axis["WAT2_001"] = 'spec1 = "1 1 2 0 0 9 0 0 9 1 0 1 2 1 9 2.255 .055"'
+    parts = {
+        "x1d": [
+            image(None, INSTRUME="NIRSPEC", GRATING="G235H"),
+            rows("EXTRACT1D", FLUX_ERROR=FLUX / 9, DQ=np.zeros(9, np.uint32)),
+        ],
+        "spextool": [
+            image(np.array([[WAVE, FLUX, FLUX]] * 2), XUNITS="um", YUNITS="Jy", ORDERS="3,4", RP=200)
+        ],
+        "iraf": [image(np.array([[FLUX], [FLUX]]), BANDID1="spectrum", BANDID2="sigma", **axis)],
+        "gravity": [image(None, INSTRU="GRAVITY"), rows("SPECTRUM", COVARIANCE=COVARIANCE)],
+    }
+    return written(fits.HDUList(parts[kind]).writeto, "a.fits")
+
+
+def archive_table(path):
+    from astropy.table import Table
+
+    columns = {"CENTRALWAVELNG": WAVE, "BANDWIDTH": 0 * WAVE + 0.00125, "PL_TRANDEP": FLUX}
+    columns |= {"PL_TRANDEPERR1": FLUX / 9, "PL_TRANDEPERR2": -FLUX / 8}
+    Table(columns, units=["um", "um", "%", "%", "%"]).write(path, format="ipac")
 
 
 def config(path):
@@ -124,6 +210,9 @@ def exomol(suffix):
     return {name: files.pop(name), **files}, lambda path: lines(path.parent)
 
 
+WAVE, FLUX, COVARIANCE = np.linspace(2.29, 2.3, 9), np.linspace(1, 2, 9), 0.01 * np.eye(9) + 0.001
+CURVE = b"wavelength trans\n2.0 0\n2.1 0.8\n2.3 0.9\n2.4 0\n"
+MAGNITUDES = b"filter,mag,mag_err\n2MASS/2MASS.J,15.1,0.1\nSpitzer/IRAC.I2,10.2,0.02\n"
 PAR = as_bytes(par_records(4))
 CSV = b"wavelength,flux,error\n" + as_bytes(f"{2.29 + n / 1e3:.3f},1.{n},0.1" for n in range(9))
 # format -> (the files, of which the first is damaged; the reader of that one's path)
@@ -147,18 +236,36 @@ FORMATS = {
     "csv.gz": lambda: ({"a.csv.gz": gzip.compress(CSV, mtime=0)}, spectrum),
     "ecsv": lambda: ({"a.ecsv": astropy_file("ascii.ecsv")}, spectrum),
     "fits": lambda: ({"a.fits": astropy_file("fits")}, spectrum),
+    **{
+        name: lambda name=name: (pipeline_file(name), as_init_reads)
+        for name in ("x1d", "spextool", "iraf", "gravity")
+    },
+    "ipac": lambda: (written(archive_table, "a.tbl"), as_init_reads),
+    "photometry": lambda: ({"a.csv": MAGNITUDES}, lambda path: as_init_reads(path, flux_unit="Vega")),
+    "covariance": lambda: (
+        written(lambda path: np.savetxt(path, COVARIANCE, "%.3f"), "c.txt") | {"a.csv": CSV},
+        with_covariance,
+    ),
+    "filter": lambda: ({"a.dat": CURVE}, filter_curve),
+    "sky": lambda: ({"a.dat": CURVE}, sky),
+    "hdf5": lambda: (
+        written(lambda path: write_hdf5(path, bin_edges=np.linspace(4300, 4310, 6)), "a.h5"),
+        lambda path: table(path, path.parent),
+    ),
+    "dace": lambda: (written(write_dace, "1H2-16O__Toy"), lambda path: table(path.parent, path.parents[1])),
+    "optical": lambda: ({"a.lnk": b"3 2.5\n290 1.5 0.01\n300 1.6 0.02\n320 1.7 0.04\n"}, spheres),
     "profile": lambda: ({"a.txt": b"pressure temperature\n0.01 800\n1 1300\n100 2000\n"}, profile),
     "config": lambda: ({"a.toml": SMALL.encode()}, config),
 }
 
 
-def outcome(files, read):
+def outcome(files, read, seconds=SECONDS):
     """ "read", "refused", or what went wrong."""
     with tempfile.TemporaryDirectory() as folder:
         for name, data in files.items():
             Path(folder, name).parent.mkdir(exist_ok=True)
             Path(folder, name).write_bytes(data)
-        signal.alarm(SECONDS)
+        signal.alarm(seconds)
         try:
             arrays = read(Path(folder, next(iter(files))))
             return (
@@ -185,7 +292,8 @@ if __name__ == "__main__":
     for kind in sys.argv[1].split(","):
         files, read = FORMATS[kind]()
         name = next(iter(files))
-        assert (sound := outcome(files, read)) == "read", f"the sound {kind} file: {sound}"
+        sound = outcome(files, read, 0)  # with time to import and compile
+        assert sound == "read", f"the sound {kind} file: {sound}"
         for seed in range(first, first + cases):
             data = damaged(files[name], random.Random(seed))
             found = outcome(files | {name: data}, read)

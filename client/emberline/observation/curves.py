@@ -73,7 +73,7 @@ def read_curves(
         raise EmberlineError(f"{key}: {str(error).replace(' data.', f' {key}.')}") from None
     curves = []
     for each in orders:
-        rows = np.flatnonzero(np.isfinite(each.coordinate) & (each.coordinate > 0))
+        rows = np.flatnonzero(np.isfinite(each.coordinate) & (each.coordinate > 1e-30))
         wavenumber = vacuum_wavenumber(each.coordinate[rows], each.unit, each.medium)
         wavenumber, first = np.unique(wavenumber, return_index=True)
         errors = np.zeros_like(each.flux) if each.error is None else each.error

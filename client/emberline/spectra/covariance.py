@@ -62,7 +62,7 @@ def check(matrix: Floats) -> None:
     with np.errstate(all="ignore"):
         scale = np.sqrt(np.abs(np.diag(matrix)))
         correlation = matrix / np.outer(scale, scale)
-    if not np.allclose(correlation, correlation.T, atol=1e-4):
+    if not (np.isfinite(correlation).all() and np.allclose(correlation, correlation.T, atol=1e-4)):
         raise EmberlineError("its covariance is not symmetric, or has missing values. Give the whole matrix.")
     if (least := np.linalg.eigvalsh(correlation)[0]) < 1e-10:
         raise EmberlineError(

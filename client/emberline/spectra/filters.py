@@ -107,7 +107,7 @@ def read_filter(path: Path) -> Filter:
     except EmberlineError as error:
         raise EmberlineError(f"{path}: {error}") from None
     curve = curve[:, np.isfinite(curve).any(axis=0)]
-    is_sound = len(curve) == 2 and np.isfinite(curve).all() and np.all(curve[0] > 0)
+    is_sound = len(curve) == 2 and np.isfinite(curve).all() and np.all(curve[0] > 1e-30)
     if not (is_sound and np.any(curve[1] > 0) and np.ptp(curve[0])):
         raise EmberlineError(
             f"{path} is not a filter's curve. Give two columns of finite numbers: positive wavelengths, "

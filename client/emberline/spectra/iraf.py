@@ -26,7 +26,10 @@ def is_iraf(extension: Extension) -> bool:
 def iraf_columns(extension: Extension, linear_axis: Callable[[dict[str, Any]], Column]) -> list[Column]:
     """(aperture, pixel) arrays. The first band is the flux, and the one that BANDID calls sigma its error."""
     header, image = extension.header, extension.columns[0]
-    bands = image.values.reshape([header.get(f"NAXIS{axis}", 1) for axis in (3, 2, 1)])
+    shape = [header.get(f"NAXIS{axis}", 1) for axis in (3, 2, 1)]
+    if not all(isinstance(each, int) for each in shape) or np.prod(shape) != image.values.size:
+        raise EmberlineError("its NAXIS keywords do not match its image. Save it again.")
+    bands = image.values.reshape(shape)
     if "multispec" in str(header.get("WAT0_001")):
         unit = re.search(r"units=(\S+)", _attributes(header, 1))
         axis = Column("wavelength", _multispec(header, *bands.shape[1:]), unit[1] if unit else "")

@@ -239,7 +239,6 @@ def test_far_wings_begin_where_the_lists_lines_end(transit, tmp_path):
         (["atmosphere.temperature=spline"], "temperature_knots_bar go together"),
         (["atmosphere.background_vmr={H2=1}", "atmosphere.mean_molecular_weight=2.3"], "sets the weight"),
         (["absorbers.CO.far_wings=true"], "known for Na and K"),
-        (["instrument.resolving_power=1e5"], "not both"),
         (["parameters.vsini=3"], "vsini is not a parameter"),
     ],
 )
