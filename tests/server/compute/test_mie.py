@@ -62,6 +62,8 @@ def test_each_format_gives_the_limits_and_the_sum_of_single_spheres(service, tmp
         (LNK.replace("0.04", "-0.04"), "k that is negative.* line 6"),
         (LNK.replace("1.5", "nan"), "has an n that"),
         (LNK.replace(" 0.04", ""), "fewer than 3 columns"),
+        ("1 290 1.5 0.01\n2 320 1.7 0.04\n", "more than three columns"),
+        (ROWS + ROWS, "same wavelengths again on line 4"),
         ("300 1 1\n", "fewer than two rows"),
         (DAT, "does not give its material's density"),
         (LNK.replace("290", "305").replace("300.0", "306"), "cover 305 to 320 um, not all of 300 to 310"),
