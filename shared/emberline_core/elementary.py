@@ -1,4 +1,4 @@
-"""Functions that keep their digits near zero. XLA's own `expm1` and `log1p` are not vectorised on a CPU."""
+"""Functions that XLA computes slowly on a CPU, or wrongly. These keep their digits near zero."""
 
 from collections.abc import Iterable
 
@@ -26,3 +26,10 @@ def log1p(x: Array) -> Array:
     u = x / (2 + x)
     series = u * polynomial((2 / n for n in range(15, 0, -2)), u * u)
     return jnp.where(jnp.abs(x) < 0.2, series, jnp.log(1 + x))
+
+
+def arctan(x: Array) -> Array:
+    """Never use JAX's: in jaxlib 0.10 it is wrong on the 512-bit vectors that the commands ask for."""
+    for _ in range(3):  # each halves the angle
+        x = x / (1 + jnp.sqrt(1 + x * x))
+    return 8 * x * polynomial((1 / n for n in range(21, 0, -2)), -x * x)

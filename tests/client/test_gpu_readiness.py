@@ -41,6 +41,7 @@ def for_cuda(function, *arguments):
     text = module.mlir_module()
     assert "lapack" not in text
     assert "callback" not in text
+    assert "atan2" not in text, "use emberline_core.elementary.arctan"
     lines = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot|convolution)", line)]
     products = [line for line in lines if "f32>" in line]
     return products, [line for line in products if line.count("HIGHEST") != 2]
@@ -121,3 +122,14 @@ def test_doctor_fails_a_device_that_rounds_float32_further(monkeypatch, faulty):
     monkeypatch.setattr(device_check, "kernels", lambda: kernel)
     result = CliRunner().invoke(app, ["doctor"], catch_exceptions=False)
     assert (result.exit_code, "FAILED  Kernel thirds" in result.stdout) == (1, True)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_vectors_that_the_commands_ask_for_change_no_result(kernels, name):
+    """Other tests compile for XLA's usual 256 bits. Only a CPU with AVX-512 can tell the two apart."""
+    with jax.enable_x64(False):
+        lowered = jax.jit(device_check.with_gradient(kernels[name])).lower(one := jnp.ones(()))
+        usual, wide = (lowered.compile({"xla_cpu_prefer_vector_width": bits})(one) for bits in (256, 512))
+    for expected, found in zip(usual, wide, strict=True):
+        assert np.abs(found - expected).max() < device_check.TOLERANCE * np.abs(expected).max()

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from emberline.atmosphere.atmosphere import Atmosphere, Constituent
 from emberline.atmosphere.clouds import Sharp
 from emberline.atmosphere.levels import PER_DEX, Levels, gauss_points, interpolation, projection
+from emberline_core.elementary import arctan
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
 from emberline_core.precision import FULL
@@ -88,7 +89,7 @@ class Nodes:
             (depth, slope), total, rate = self._unstretch(even), even / _STEP, 1 / _STEP
             for extra, middle, width in foci:
                 distance = (depth + top - middle) / width
-                total += extra * jnp.arctan(distance)
+                total += extra * arctan(distance)
                 rate += extra / width * slope / (1 + distance**2)
             return total, rate
 

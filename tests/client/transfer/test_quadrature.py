@@ -19,6 +19,7 @@ from emberline.config.loading import load_config
 from emberline.fit.vertical import KINKED_PER_DEX, Vertical
 from emberline.transfer.escape import escape
 from emberline.transfer.patchy import Known, cleared
+from emberline_core.elementary import arctan
 
 BAR = 2e-4
 RANGE, GRID = (1e-5, 100.0), el.Grid((4358, 4361), "cm-1", 300)
@@ -110,6 +111,13 @@ def test_the_escape_function_and_its_slope():
     assert np.all(np.abs(value / (2 * expn(2, x)) - 1) < 1e-5 * (1 + 0.3 / x))
     ahead, behind = jax.jit(escape)(np.outer([1 + 1e-6, 1 - 1e-6], x))
     np.testing.assert_allclose(slope, (ahead - behind) / (2e-6 * x), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 5e-7), (np.float64, 1e-15)])
+def test_the_arctangent_on_the_vectors_that_the_commands_ask_for(dtype, tolerance):
+    x = np.sinh(np.linspace(-12, 12, 1001)).astype(dtype)
+    found = jax.jit(arctan, compiler_options={"xla_cpu_prefer_vector_width": 512})(x)
+    np.testing.assert_allclose(found, np.arctan(x), rtol=tolerance)
 
 
 @pytest.mark.parametrize(
