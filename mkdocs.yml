@@ -38,7 +38,7 @@ plugins:
             # What these leave out is not public. tests/promises reads them too.
             filters:
               - "!^_(?!_call__$)"
-              - "!^(from_product|to_product|concatenate|canonical|position|tile|near|log_weight)$"
+              - "!^(from_products?|to_product|concatenate|canonical|position|tile|near|log_weight)$"
               - "!^(scaled_cross_section|warn_if_beyond|trimmed|kept|amount|absorption|series|header)$"
-              - "!^(scatters|optics|sparse_optics|is_layered)$"
+              - "!^(scatters|optics|sparse_optics|is_layered|above|colour|extra_nodes|focus|end_depths|coverage|span)$"
               - "!^(scattering|mixing_ratio|weight|temperature_at|source|solve|heights|chord_depth|pivots|modes|period)$"
