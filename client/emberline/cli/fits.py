@@ -16,6 +16,7 @@ class Case(StrEnum):
     CLEAR = "clear"
     CLOUDY = "cloudy"
     TRANSIT = "transit"
+    SEQUENCE = "sequence"
 
 
 def retrieve(

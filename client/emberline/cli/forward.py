@@ -99,19 +99,32 @@ def simulate(
     unit: Annotated[str | None, typer.Option(help="Of a spectrum file that does not declare it.")] = None,
     medium: Annotated[str | None, typer.Option(metavar="vacuum|air", help="Likewise.")] = None,
 ) -> None:
-    """Add Gaussian noise to a model or to an observed spectrum."""
+    """Add Gaussian noise to a model or to an observed spectrum.
+
+    With the config of a sequence, add its model to its frames instead, and write those as FILE.npz.
+    """
     from dataclasses import replace
 
     from emberline.config.loading import load_config
-    from emberline.fit.simulate import with_noise, write_orders
+    from emberline.fit.simulate import inject, with_noise, write_orders
     from emberline.spectra import read_orders, read_spectrum
+    from emberline_core.errors import EmberlineError
 
-    if source.suffix.lower() != ".toml":
+    is_config = source.suffix.lower() == ".toml"
+    own = load_config(source, overrides or ()).each_observation() if is_config else {}
+    if any(each.sequence for each in own.values()):
+        if noise is not None or observed:
+            raise EmberlineError("A sequence keeps its own noise. Leave out --noise and --observed.")
+        if out.suffix != ".npz" or out.resolve() in [each.data.path for each in own.values()]:
+            raise EmberlineError("The frames are written as NumPy arrays. Give --out a new name with .npz.")
+        inject(_fixed_model(source, overrides or (), out), out)
+        return
+    if not is_config:
         observed, orders = True, {each.name: each for each in read_spectrum(source, unit=unit, medium=medium)}
     elif observed:
         orders = {
             "_".join(filter(None, [name, order.name])): order
-            for name, each in load_config(source, overrides or ()).each_observation().items()
+            for name, each in own.items()
             for order in read_orders(each.data)
         }
     else:

@@ -16,7 +16,7 @@ def init(
         Path | None, typer.Option(metavar="FILE", help="Default: the spectrum's name with .toml, here.")
     ] = None,
     kind: Annotated[
-        str | None, typer.Option(help="emission, transit or eclipse. Default: from the file.")
+        str | None, typer.Option(help="emission, transit, eclipse or sequence. Default: from the file.")
     ] = None,
     distance: Annotated[
         float | None, typer.Option(metavar="PC", help="For fluxes on an absolute scale.")
@@ -40,29 +40,34 @@ def init(
     ] = None,
     overrides: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="data.KEY=VALUE", help="Any other key of [data]. Repeatable."),
+        typer.Option(
+            "--set", metavar="data.KEY=VALUE", help="Any other key of [data] or [sequence]. Repeatable."
+        ),
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an existing config.")] = False,
 ) -> None:
     """Inspect a spectrum, or several, and write a config that fits them."""
     from emberline.config.first import Wishes, first_config, observation_names
+    from emberline.config.first_sequence import first_sequence_config
     from emberline.spectra import DataSection
     from emberline_core.errors import EmberlineError
 
-    out = out or Path(f"{Path(spectrum.name.removesuffix('.gz')).stem}.toml")
+    out = out or Path(f"{Path(spectrum.absolute().name.removesuffix('.gz')).stem}.toml")
     files = observation_names([spectrum, *(more or [])])
     if out.resolve() in [each.resolve() for each in files.values()]:
         raise EmberlineError(f"{out} is the spectrum itself. Give --out another name.")
     if out.exists() and not overwrite:
         raise EmberlineError(f"{out} exists. Give --out another name, or add --overwrite.")
     flags = {"unit": unit, "medium": medium, "range": bounds, "orders": orders}
-    common, own = _data_keys(overrides or [], list(files))
-    keys = {key: value for key, value in flags.items() if value is not None} | common
+    given, own = _keys(overrides or [], list(files), ["data", *["sequence", "sky"] * (kind == "sequence")])
+    keys = {key: value for key, value in flags.items() if value is not None} | given["data"]
     sections = {x: DataSection.checked(**keys | own.get(x, {}) | {"path": path}) for x, path in files.items()}
     folder = out.resolve().parent
-    text, summary = first_config(
-        sections, folder, Wishes(kind, resolving_power, distance, absorbers or [], cia or [])
-    )
+    wishes = Wishes(kind, resolving_power, distance, absorbers or [], cia or [])
+    if kind == "sequence":
+        text, summary = first_sequence_config(sections, given, folder, wishes)
+    else:
+        text, summary = first_config(sections, folder, wishes)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         out.write_text(text, encoding="utf-8")
@@ -76,16 +81,18 @@ def init(
     print(f"  {shlex.join(['emberline', 'retrieve', str(out), '--out', f'{out.stem}-fit'])}")
 
 
-def _data_keys(overrides: list[str], names: list[str]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
-    """Those for every file, and those for one, by its observation's name."""
+def _keys(
+    overrides: list[str], names: list[str], titles: list[str]
+) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """The tables for every file, and the keys of [data] for one, by its observation's name."""
     from emberline.config.loading import apply_override
     from emberline_core.errors import EmberlineError
 
     tables: dict[str, Any] = {"data": {}, "observations": {}}
-    starts = ["data.", *(f"observations.{name}.data." for name in names if name)]
+    starts = [*(f"{each}." for each in titles), *(f"observations.{name}.data." for name in names if name)]
     for override in overrides:
         if not override.startswith(tuple(starts)):
             forms = " or ".join(f"{start}KEY=VALUE" for start in starts)
             raise EmberlineError(f"--set {override}: init takes only {forms}. Edit the rest afterwards.")
         apply_override(tables, override)
-    return tables["data"], {name: each["data"] for name, each in tables["observations"].items()}
+    return tables, {name: each["data"] for name, each in tables["observations"].items()}

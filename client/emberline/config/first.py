@@ -23,7 +23,7 @@ from emberline.parameters.priors import Prior, log_uniform, uniform
 from emberline.spectra import DataSection
 from emberline_core.errors import EmberlineError, suggestion
 
-KINDS = ("emission", "transit", "eclipse")
+KINDS = ("emission", "transit", "eclipse", "sequence")
 
 _TEMPLATE = """\
 {summary}
@@ -59,6 +59,11 @@ class Wishes(NamedTuple):
     absorbers: list[str]
     cia: list[str]
 
+    def check(self) -> None:
+        for flag, value in (("resolving-power", self.resolving_power), ("distance", self.distance)):
+            if value is not None and not 0 < value < np.inf:
+                raise EmberlineError(f"--{flag} is {value:g}. Give a positive number.")
+
 
 def observation_names(paths: list[Path]) -> dict[str, Path]:
     """Each is named by the first words of its file's name that the others lack. A lone one has no name."""
@@ -75,9 +80,7 @@ def observation_names(paths: list[Path]) -> dict[str, Path]:
 
 def first_config(sections: Mapping[str, DataSection], folder: Path, wishes: Wishes) -> tuple[str, str]:
     """The text of a config that will lie in `folder`, and a line about each spectrum."""
-    for flag, value in (("resolving-power", wishes.resolving_power), ("distance", wishes.distance)):
-        if value is not None and not 0 < value < np.inf:
-            raise EmberlineError(f"--{flag} is {value:g}. Give a positive number.")
+    wishes.check()
     files = {}
     for name, section in sections.items():
         # Among several files, these serve those that do not say.

@@ -18,7 +18,7 @@ from emberline_core.requests import is_source_name
 _NOT_TOML = ValueError, RecursionError  # besides its own error, tomllib fails on huge numbers and deep nests
 _OF_AN_OBSERVATION = (
     *("instrument.resolving_power", "flux.templates", "sky.standard", "sky.transmission"),
-    *("star.spectrum", "star.spectra.*"),
+    *("star.spectrum", "star.spectra.*", "sequence.table"),
 )
 
 

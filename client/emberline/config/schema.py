@@ -1,5 +1,6 @@
 """The config file's tables. docs/config.md describes each key."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -10,6 +11,7 @@ from emberline.inference import options
 from emberline.parameters.priors import Prior
 from emberline.spectra import DataSection
 from emberline.spectra.section import ADDED
+from emberline.spectra.sequence_section import SequenceSection
 from emberline_core.errors import describe, suggestion
 from emberline_core.grid import Grid, Unit, check_range
 from emberline_core.requests import DEFAULT_TABLE_TOLERANCE, LineOptions, TemperatureRange
@@ -170,11 +172,26 @@ class Observation(Record):
     noise: NoiseSection = NoiseSection()
     sky: Annotated[SkySection | None, ADDED] = None
     star: Annotated[StarSection | None, ADDED] = None
+    sequence: Annotated[SequenceSection | None, ADDED] = None
 
     @model_validator(mode="before")
     @classmethod
     def _data_may_describe_the_instrument(cls, tables: Any) -> Any:
         return {"instrument": {}} | tables if isinstance(tables, dict) else tables
+
+    def check_sequence(self) -> None:
+        """Keys that would have no effect on it are refused."""
+        sky, of_data = self.sky or SkySection(), self.data.model_dump(exclude_defaults=True)
+        unused = {
+            "flux.templates": self.flux.templates,
+            "flux.continuum_degree": self.flux.continuum_degree,
+            "noise.model": self.noise.model != "jitter",
+            "instrument.band_width": self.instrument.band_width,
+            "sky.standard": sky.standard,
+            "sky.transmission": sky.transmission,
+        } | {f"data.{key}": re.search("covar|width|edge|power|filter|er_error", key) for key in of_data}
+        for key in filter(unused.get, unused):
+            raise ValueError(f"a sequence has no use for {key}. Remove it from that observation.")
 
 
 class CondensateSection(Record):
@@ -292,6 +309,7 @@ class Config(Record):
     noise: NoiseSection = NoiseSection()
     sky: Annotated[SkySection | None, ADDED] = None
     star: Annotated[StarSection | None, ADDED] = None
+    sequence: Annotated[SequenceSection | None, ADDED] = None
     observations: dict[Name, Observation] = Field(default_factory=dict)
     atmosphere: AtmosphereSection = AtmosphereSection()
     absorbers: dict[Name, AbsorberSection] = Field(default_factory=dict)
@@ -302,9 +320,11 @@ class Config(Record):
     @model_validator(mode="before")
     @classmethod
     def _observations_inherit(cls, tables: Any) -> Any:
-        """An observation takes from the top level any table that it lacks, its data aside."""
+        """An observation takes from the top level any table that it lacks, its data and sequence aside."""
         if not isinstance(tables, dict) or not isinstance(tables.get("observations"), dict):
             return tables
+        if "sequence" in tables:
+            raise ValueError("[sequence] describes one file. Write it as [observations.NAME.sequence].")
         common = {key: tables[key] for key in Observation.model_fields if key in tables and key != "data"}
         own = {
             name: common | each if isinstance(each, dict) else each
@@ -335,7 +355,9 @@ class Config(Record):
         if bool(self.data) == bool(self.observations):
             raise ValueError("give either a [data] table or [observations.NAME.data] tables.")
         is_transit = self.atmosphere.transfer == "transit"
-        for flux in (each.flux for each in self.each_observation().values()):
+        for observation in filter(lambda each: each.sequence, self.each_observation().values()):
+            observation.check_sequence()
+        for flux in (each.flux for each in self.each_observation().values() if not each.sequence):
             if is_transit and (
                 flux.scale.startswith(("absolute", "eclipse")) or "scale" not in flux.model_fields_set
             ):

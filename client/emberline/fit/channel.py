@@ -66,6 +66,11 @@ class Channel:
             return parameters[0](values)
         return jnp.array([each(values) for each in parameters], float)[self._segment_of[pixels]]
 
+    @property
+    def velocities(self) -> Floats:
+        """(segment, 2): the least and the most that `velocity` can be."""
+        return np.add(self._motion.rv.reach, [each.rv_offset.reach for each in self.segments])
+
     def velocity(self, values: Values, pixels: Any = slice(None)) -> Any:
         return self._motion.rv(values) + self._each([x.rv_offset for x in self.segments], values, pixels)
 

@@ -20,6 +20,7 @@ from emberline_core.precision import FULL
 
 if TYPE_CHECKING:
     from emberline.fit.segment import Segment
+    from emberline.fit.sequence import FrameSequence
 
 _MOST_PADDED = 2  # a batch's size over its pixels
 _SINGULAR = 1e-15  # a covariance's least eigenvalue over its largest
@@ -40,22 +41,26 @@ class Likelihood:
 
     `pixels` is the model at all their pixels, segment after segment. Where the scale is free, each segment's
     model has a mean of 1. The arithmetic is in JAX's default precision, whatever that of `pixels`.
+    The nodes of any sequences come last, and have no prediction and no pointwise score.
     """
 
-    def __init__(self, segments: Sequence["Segment"]) -> None:
+    def __init__(self, segments: Sequence["Segment"], sequences: Sequence["FrameSequence"] = ()) -> None:
         starts = np.cumsum([0, *(len(each.order.flux) for each in segments)])
-        self._size = int(starts[-1])
+        self._size = sequences[-1].stop if sequences else int(starts[-1])
+        self._sequences = [each for each in sequences if each.trails]  # made now, and not under `jit`
         self._batches = [_Batch([segments[i] for i in batch], starts[batch]) for batch in _alike(segments)]
         # Where each pixel lies in the batches, laid end to end.
-        self._place = np.empty(self._size, np.int32)
-        is_real = np.concatenate([each.is_real.ravel() for each in self._batches])
-        index = np.concatenate([each.index.ravel() for each in self._batches])
-        self._place[index[is_real]] = np.flatnonzero(is_real)
+        self._place = np.empty(starts[-1], np.int32)
+        if segments:
+            is_real = np.concatenate([each.is_real.ravel() for each in self._batches])
+            index = np.concatenate([each.index.ravel() for each in self._batches])
+            self._place[index[is_real]] = np.flatnonzero(is_real)
 
     def __call__(self, pixels: Float[Array, " pixel"], values: Values) -> Array:
         """The log-likelihood, or minus infinity if the model is NaN anywhere."""
         pixels = one_each("model", pixels, self._size, "pixels")
-        return jnp.sum(jnp.stack([each.log_likelihood(pixels, values) for each in self._batches]))
+        parts: list[_Batch | FrameSequence] = [*self._batches, *self._sequences]
+        return jnp.sum(jnp.stack([each.log_likelihood(pixels, values) for each in parts]))
 
     def predict(self, pixels: Float[Array, " pixel"], values: Values) -> Prediction:
         return self._joined(_Batch.predict, pixels, values)

@@ -37,7 +37,7 @@ class Fit:
 
     Attributes:
         parameters: The prior of each free parameter by name, as a NumPyro distribution.
-        orders: The fitted data, in the order of `spectrum`.
+        orders: The fitted data, in the order of `spectrum`. Those of a sequence come last, and have no flux.
     """
 
     parameters: dict[str, Any]
@@ -68,12 +68,13 @@ class Fit:
         self.parameters = {
             site: each.prior.distribution() for site, each in retrieval.parameters.free.items()
         }
-        self.orders = [each.order for each in retrieval.segments]
+        self.orders = [each.order for each in retrieval.modelled]
 
     def spectrum(self, values: Mapping[str, Any]) -> Any:
         """The model at all fitted pixels, order after order. Noise parameters may be left out.
 
-        It is in the data's unit. On a normalised scale each order has a mean of 1.
+        It is in the data's unit. On a normalised scale each order has a mean of 1. For a sequence it is
+        the planet over the star, or the transit depth, in the planet's frame.
         """
         return self._spectrum(self._checked(values, with_noise=False))
 

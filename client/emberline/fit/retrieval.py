@@ -20,7 +20,8 @@ from emberline.fit.column import Column
 from emberline.fit.composition import Gas
 from emberline.fit.likelihood import Likelihood
 from emberline.fit.opacities import Need, Opacities
-from emberline.fit.segment import read_segments
+from emberline.fit.segment import Segment, read_segments
+from emberline.fit.sequence import read_sequences
 from emberline.fit.view import Cut, channels_of, shared_views
 from emberline.parameters.matching import Parameters, Values
 from emberline.service.connection import Service
@@ -53,6 +54,7 @@ class Retrieval:
         fixed: Refuse, before any work, if a parameter of the spectrum is free.
 
     Attributes:
+        segments: The orders of the ordinary spectra. `modelled` has those, and then the sequences' nodes.
         strides: For each view, every how many points of its lattice the coarse model starts with.
         term: The user's own part of the log-posterior, if any.
     """
@@ -61,10 +63,15 @@ class Retrieval:
         self.config, self.service = config, service
         self.term: Callable[[Values], Any] | None = None
         self.parameters = parameters = Parameters(config.parameters)
-        scales = [each.flux.scale for each in config.each_observation().values()]
+        scales = [
+            "eclipse" if each.sequence else each.flux.scale for each in config.each_observation().values()
+        ]
         needs_radius = any(each.startswith(("absolute", "eclipse")) for each in scales)
         self.column = column = Column(config, parameters, needs_radius=needs_radius)
         motion, self.segments = read_segments(config, parameters)
+        self.sequences = read_sequences(config, parameters, sum(len(x.order.flux) for x in self.segments))
+        resting: list[Segment] = [segment for each in self.sequences for segment in each.segments]
+        self.modelled = self.segments + resting
         parameters.finish(idle=_OF_OTHER_PARTS)
         free = [site for site, each in parameters.free.items() if not each.quantity.is_noise]
         if fixed and free:
@@ -74,11 +81,11 @@ class Retrieval:
                 f"--set parameters.{free[0]}=VALUE."
             )
 
-        bluest = max(each.order.wavenumber.max() for each in self.segments)
+        bluest = max(each.order.wavenumber.max() for each in self.modelled)
         column.inspect(service, Grid((bluest, bluest * (1 + 1e-6)), "cm-1", 2))
         widest = column.line_width() * _STEP_A_LINE_WIDTH
         tables = ready_made.shared_lattice(column.species.values())
-        self._channels = channels_of(self.segments, motion)
+        self._channels = channels_of(self.segments, motion) + channels_of(resting, motion.at_rest)
         table_step = ready_made.finest_step(column.species.values())
         self.views = shared_views(self._channels, motion, widest, tables, table_step)
         for view in self.views:
@@ -163,7 +170,7 @@ class Retrieval:
     @cached_property
     def likelihood(self) -> Likelihood:
         with jax.core.eval_context():
-            return Likelihood(self.segments)
+            return Likelihood(self.segments, self.sequences)
 
     def observed(
         self, strip: Strip, values: Values, share: Mapping[str, Any] | None = None, gas: Gas | None = None
@@ -190,9 +197,9 @@ class Retrieval:
         if not np.isfinite(pixels).all():
             self.spectra(self.exact, {})  # outside jit, the part at fault says why
             raise EmberlineError("The model is not finite. Check that the parameters are plausible.")
-        parts = np.split(pixels, np.cumsum([len(each.order.flux) for each in self.segments])[:-1])
+        parts = np.split(pixels, np.cumsum([len(each.order.flux) for each in self.modelled])[:-1])
         return {
-            each.name: replace(each.order, flux=flux) for each, flux in zip(self.segments, parts, strict=True)
+            each.name: replace(each.order, flux=flux) for each, flux in zip(self.modelled, parts, strict=True)
         }
 
     def log_likelihood(self, strips: list[Strip], values: Values) -> Array:

@@ -61,7 +61,7 @@ class Scale:
         kind, _, unit = section.scale.partition("-")
         self._is_eclipse, is_spotted = kind == "eclipse", is_transit and Star.has_spots(parameters)
         self.star = (
-            Star(observation.star, parameters, is_spotted=is_spotted)
+            Star(observation.star, parameters, is_spotted=is_spotted, is_smooth=bool(observation.sequence))
             if self._is_eclipse or is_spotted
             else None
         )

@@ -46,6 +46,10 @@ class Motion(NamedTuple):
             return cls(shift, still, still, still, turbulence)
         return cls(shift, parameters.take(vsini), parameters.take(Q1), parameters.take(Q2), turbulence)
 
+    @property
+    def at_rest(self) -> "Motion":
+        return self._replace(rv=Parameter("", 0.0, RV))
+
 
 @dataclass(frozen=True)
 class Owner:
@@ -145,9 +149,11 @@ class Segment:
 
 
 def read_segments(config: Config, parameters: Parameters) -> tuple[Motion, list[Segment]]:
-    """Of every observation, in the order of the config and of its files."""
+    """Of every observation but the sequences, in the order of the config and of its files."""
     is_transit, found = config.atmosphere.transfer == "transit", []
     for name, observation in config.each_observation().items():
+        if observation.sequence:
+            continue
         orders = read_orders(observation.data)
         sky = Sky(observation, orders[0], parameters.notes)
         like = {"split": observation.data.split, "unit": orders[0].unit, "medium": orders[0].medium}
@@ -164,7 +170,8 @@ def read_segments(config: Config, parameters: Parameters) -> tuple[Motion, list[
                 found.append((owner, observation, seen, passbands, basis, pivot))
                 kept[order.name] = len(seen.order.flux)
         _mention_masks(observation, orders, kept, parameters.notes)
-    motion = Motion.take(parameters, max(each[3].highest_power for each in found), is_transit=is_transit)
+    power = max((each[3].highest_power for each in found), default=0.0)
+    motion = Motion.take(parameters, power, is_transit=is_transit)
     return motion, [Segment(*each, is_transit=is_transit, is_first=not i) for i, each in enumerate(found)]
 
 

@@ -1,4 +1,4 @@
-"""Model spectra at fixed parameters, and noisy copies of a model or of an observation."""
+"""Model spectra at fixed parameters, noisy copies of a model or an observation, and injected planets."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from emberline.files import write_csv
+from emberline.files import staging, write_csv
+from emberline.fit.retrieval import Retrieval
 from emberline.spectra import Order
+from emberline.spectra.frames import write_frames
 from emberline_core.errors import EmberlineError
 
 
@@ -32,6 +34,20 @@ def with_noise(orders: Sequence[Order], seed: int, noise: float | None, *, obser
             drawn = np.linalg.cholesky(order.covariance) @ (drawn / added)
         noisy.append(replace(order, flux=order.flux + drawn, error=error))
     return noisy
+
+
+def inject(retrieval: Retrieval, path: Path) -> None:
+    """Write a config's one sequence with its model added, and no noise. It needs `fixed=True`."""
+    if len(retrieval.config.each_observation()) > 1:
+        raise EmberlineError(
+            "One file holds one sequence. Inject from a config that has no other observation."
+        )
+    (sequence,) = retrieval.sequences
+    for site in (each.site for each in sequence.planet if each.is_free):
+        raise EmberlineError(f"{site} has a prior. Give it a number, as in --set parameters.{site}=VALUE.")
+    pixels = np.concatenate([each.flux for each in retrieval.model_orders().values()])
+    with staging(path.parent) as scratch:
+        write_frames(scratch / path.name, sequence.injected(pixels, {}))
 
 
 def write_orders(path: Path, orders: Mapping[str, Order], *, errors: bool, comment: str = "") -> None:

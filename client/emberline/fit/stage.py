@@ -1,6 +1,6 @@
 """A fit as the sampler sees it: a coarse model, the exact one to anchor it to, and a finer one to turn to."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jaxtyping import Array
 
 from emberline.fit.exact import Exact
 from emberline.fit.retrieval import Retrieval
+from emberline.fit.velocities import Velocities
+from emberline.inference.staged import Look
 from emberline.parameters.matching import Values
 from emberline_core.grid import Floats
 
@@ -56,6 +58,11 @@ class Stage:
         ]
         found += [values[each.name] for each in self._retrieval.column.temperature.sites]
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, map(jnp.asarray, found))])
+
+    def leads(self, looks: Iterable[Look]) -> list[Values]:
+        """The plane of a sequence's velocities has many false peaks, so it is mapped before any descent."""
+        sequences = self._retrieval.sequences
+        return Velocities(sequences).leads(looks) if sequences else []
 
     def exact(self, draws: Sequence[Values]) -> Floats:
         return self.exact_model(draws)

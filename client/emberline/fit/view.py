@@ -86,11 +86,8 @@ class View:
             np.clip(_FINE_ENOUGH, deviation / _POINTS_A_DEVIATION, deviation / _FEWEST_A_DEVIATION),
             np.clip(_FINE_ENOUGH, band / _POINTS_A_BAND, band / _FEWEST_A_BAND),
         ).min()
-        offsets = [segment.rv_offset.reach for each in channels for segment in each.segments]
-        self.reads = (
-            motion.rv.reach[0] + np.min(offsets) - motion.vsini.reach[1],
-            motion.rv.reach[1] + np.max(offsets) + motion.vsini.reach[1],
-        )
+        velocities = np.concatenate([each.velocities for each in channels])
+        self.reads = velocities.min() - motion.vsini.reach[1], velocities.max() + motion.vsini.reach[1]
         sampled = min(table_step / _POINTS_A_SAMPLE, finest / _POINTS_A_BAND)
         self.lattice = Lattice.of(section, min(max(widest_step, sampled), exact))
         is_derived = not (section.grid() or section.velocity_step)

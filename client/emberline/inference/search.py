@@ -54,6 +54,8 @@ class Search:
                 "and for errors of zero. Then narrow the priors to what the opacities and the grid cover; "
                 "calling the model outside `jit` shows which is left."
             )
+        if isinstance(self._target, StagedTarget):
+            near = [*near, *self._target.leads(draws[np.sort(finite)])]
         if near := [each for each in near if np.isfinite(self._target(each)[0])]:
             known = self.onward(near, known)
         peaks = self.onward(draws[finite[: 1 if near else starts]], known)

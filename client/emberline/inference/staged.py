@@ -24,7 +24,10 @@ _NUDGE = 0.003  # of a pixel, at most
 
 
 class Staged(Protocol):
-    """What `sample_staged` and `laplace_staged` take. Arrays that it closes over should be JAX's."""
+    """What `sample_staged` and `laplace_staged` take. Arrays that it closes over should be JAX's.
+
+    It may also have `leads`, from the `Look`s at some prior draws to values that the search should start at.
+    """
 
     @property
     def step(self) -> float:
@@ -143,6 +146,10 @@ class StagedTarget(Target):
         super().compile_the_rest()
         origin = np.zeros(self.size)
         self.given(self.look(origin).anchored, origin)
+
+    def leads(self, draws: Floats) -> list[Floats]:
+        leads = getattr(self.problem, "leads", None)
+        return [self.vector(each) for each in leads(map(self.look, draws))] if leads else []
 
     def look(self, position: Floats) -> Look:
         self.count()

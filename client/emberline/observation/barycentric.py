@@ -42,6 +42,16 @@ def barycentric_velocity(mjd: float, position: tuple[float, float], site: str | 
     return float(state["v"] @ erfa.s2c(*np.radians(position))) * SPEED_OF_LIGHT_KM_S
 
 
+def barycentric_time(mjd: float, position: tuple[float, float]) -> float:
+    """From MJD in UTC at the Earth to the same in TDB at the barycentre, to 0.03 s."""
+    import erfa
+
+    with warnings.catch_warnings(action="ignore", category=erfa.ErfaWarning):
+        _, terrestrial = erfa.taitt(*erfa.utctai(erfa.DJM0, mjd))
+        _, earth = erfa.epv00(erfa.DJM0, terrestrial)
+    return float(terrestrial + earth["p"] @ erfa.s2c(*np.radians(position)) * erfa.AULT / erfa.DAYSEC)
+
+
 def _place(name: str) -> Site:
     for known, (place, others) in _SITES.items():
         if re.search(f"{known.replace(' ', '').lower()}|{others}", re.sub("[^a-z]", "", name.lower())):

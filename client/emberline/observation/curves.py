@@ -11,6 +11,7 @@ from emberline.spectra import DataSection, Order
 from emberline.spectra.axis import vacuum_wavenumber
 from emberline.spectra.gaps import between_gaps
 from emberline.spectra.pixels import Pixels, read_pixels, read_tables
+from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Floats
 
@@ -56,6 +57,17 @@ class Curve:
         below = (np.searchsorted(x, ends) - 1).clip(0)
         total = area[below] + (y[below] + np.interp(ends, x, y)) / 2 * (ends - x[below])
         return np.diff(total)[:, 0] / np.diff(ends)[:, 0]
+
+    def smoothed(self, deviation: float) -> "Curve":
+        """By a Gaussian of so many km/s, cut at the curve's ends."""
+        from scipy.ndimage import gaussian_filter1d
+
+        ends = np.log(self.wavenumber[[0, -1]])
+        count = int(10 * np.ptp(ends) * SPEED_OF_LIGHT_KM_S / deviation) + 2
+        middles, half = np.linspace(ends[0], ends[1], count), np.ptp(ends) / (count - 1) / 2
+        means = self.cell_means(np.exp(np.clip(middles[:, None] + [-half, half], *ends)))
+        total, weight = gaussian_filter1d(np.array([means, np.ones(count)]), 10, mode="constant")
+        return Curve(self.name, np.exp(middles), total / weight, np.zeros(count), self.flux_unit)
 
 
 def read_curves(

@@ -45,6 +45,7 @@ _PATCHES = [
         ("facula", "faculae", uniform(5000, 7000)),
     ]
 ]
+_SMOOTH = 1000.0  # km/s
 _PLAUSIBLE = (1e3, 1e5)  # K, of a star's brightness
 
 
@@ -61,9 +62,12 @@ class Star:
         section: The config's [star], if it has one.
         parameters: It takes those that it needs.
         is_spotted: Whether it takes those of spots and faculae too.
+        is_smooth: Whether its lines are smoothed away, as they must be in the planet's frame.
     """
 
-    def __init__(self, section: Any, parameters: Parameters, *, is_spotted: bool = False) -> None:
+    def __init__(
+        self, section: Any, parameters: Parameters, *, is_spotted: bool = False, is_smooth: bool = False
+    ) -> None:
         self.radius = parameters.take(STAR_RADIUS)
         self._distance = section and section.distance_pc
         spectrum, spectra = (section.spectrum, section.spectra or {}) if section else (None, {})
@@ -74,6 +78,8 @@ class Star:
         self._knots = sorted(spectra)
         self._curves = [self._read(spectrum, "star.spectrum")] if spectrum else []
         self._curves += [self._read(spectra[each], f"star.spectra.{each:g}") for each in self._knots]
+        if is_smooth:
+            self._curves = [each.smoothed(_SMOOTH) for each in self._curves]
         self._temperature = None if spectrum else self._take(STAR_TEMPERATURE, parameters)
         self._patches = [
             (parameters.take(fraction), self._take(temperature, parameters))

@@ -150,6 +150,11 @@ class Parameters:
             else:
                 message = f"parameters.{key} is ignored: this model has no use for it."
                 warnings.warn(message + f" {hint}" * hint.endswith("?"), EmberlineWarning, stacklevel=2)
+        self.check_missing(faults)
+
+    def check_missing(self, others: Sequence[str] = ()) -> None:
+        """Fail on what is missing so far, and on any other faults."""
+        faults = list(others)
         if self._missing:
             faults.append(
                 f"The model needs {', '.join(self._missing)}. Give each a number or a prior under "

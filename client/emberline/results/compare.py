@@ -102,18 +102,22 @@ def compare(*fits: str | Path | Result) -> Comparison:
 
 def _common_order(results: dict[str, Result]) -> dict[str, Any]:
     """For each fit, the indices that put its pixels in one order. It fails if the data differ."""
-    orders, data = {}, {}
+    orders, data, frames = {}, {}, {}
     for name, result in results.items():
-        if "evidence" not in result.summary or "spectra" not in result._datasets:
+        if "evidence" not in result.summary or "profile" not in result._datasets:
             raise EmberlineError(
                 f"{name} is unfinished, or from a release that stored no evidence. Run that fit again."
             )
-        columns = np.array([result.spectra[key].values for key in (*_FLUX, "coordinate")])
+        frames[name] = result.summary.get("sequences", {}).get("fingerprint")
+        spectra = result._datasets.get("spectra")
+        columns = np.array([spectra[key].values if spectra else [] for key in (*_FLUX, "coordinate")])
         orders[name] = np.lexsort(columns)
         data[name] = columns[:, orders[name]]
     (first, own), *others = data.items()
     for name, other in others:
-        if own.shape != other.shape:
+        if frames[name] != frames[first]:
+            how = "other frames, or another filter"
+        elif own.shape != other.shape:
             how = f"{own.shape[1]:,} pixels and {other.shape[1]:,}"
         else:
             differ = ~np.isclose(own, other, rtol=1e-9, atol=0).all(axis=1)

@@ -10,12 +10,15 @@ import numpy as np
 from emberline.config.loading import load_config
 from emberline.files import staging, write_csv
 from emberline.fit.retrieval import Retrieval
-from emberline.fit.simulate import with_noise, write_orders
+from emberline.fit.simulate import inject, with_noise, write_orders
+from emberline.results.demo_night import simulated_night
 from emberline.results.result import check_output
 from emberline.service.connection import Service
+from emberline.spectra.frames import write_frames
 from emberline_core.errors import EmberlineError
 
 _SEED = 0
+_PHASES = np.linspace(0.38, 0.46, 32)  # of the sequence
 _EARLIER_CONFIGS = "eb5e0c917dbc42df", "05fe3e9b7af3cfde", "5d817fb7d6af520b"  # how their SHA-256 begins
 
 
@@ -51,6 +54,9 @@ DEMOS = {
     "transit": Demo(
         {"mass": 0.7, "radius": 1.35, "T0": 1400, "log10_mmr_CO": -2.5}, (2.286, 2.330), 30, 15.0
     ),
+    "sequence": Demo(
+        {"kp": 150, "vsys": -3, "T0": 1700, "log10_mmr_CO": -3.5}, (2.2925, 2.3065), 1000, 0.0012
+    ),
 }
 
 
@@ -71,25 +77,27 @@ def check_demo_output(out: Path, *, overwrite: bool) -> None:
 
 
 def prepare_demo(case: str, out: Path, service: Service) -> Path:
-    """Write the spectrum and its config into `out`, and return the config's path."""
+    """Write the data and their config into `out`, and return the config's path."""
     truth, range_um, pixels, error = DEMOS[case]
     with staging(out) as scratch:
-        path, spectrum = scratch / "config.toml", scratch / "simulated_spectrum.csv"
+        path, wavelength = scratch / "config.toml", np.geomspace(*range_um, pixels).round(7)
         path.write_bytes(_config(case))
-        heading = "flux" if case == "transit" else "flux [F_nu]"
-        wavelength = np.geomspace(*range_um, pixels).round(7)
-        write_csv(
-            spectrum, {"wavelength": wavelength, heading: np.ones(pixels), "error": np.full(pixels, error)}
-        )
-
         # The data come from the direct line sum, so the fit's table is put to the test too.
         fixed = [f"parameters.{name}={value}" for name, value in truth.items()]
         config = load_config(path, [*fixed, "atmosphere.opacity=lpf", "atmosphere.precision=double"])
+        assert config.data
+        data = config.data.path
+        if config.sequence:
+            write_frames(data, [simulated_night(wavelength.reshape(2, -1), _PHASES, 1 / error, _SEED)])
+            inject(Retrieval(config, service, fixed=True), data)
+            return out / path.name
+        heading = "flux" if case == "transit" else "flux [F_nu]"
+        write_csv(data, {"wavelength": wavelength, heading: np.ones(pixels), "error": np.full(pixels, error)})
         (model,) = Retrieval(config, service, fixed=True).model_orders().values()
         (noisy,) = with_noise(
             [model], _SEED, np.hypot(error, truth.get("jitter", 0)) / np.median(model.flux), observed=False
         )
         noisy.error[:] = error
         comment = "SIMULATED by `emberline demo`. This is not an observation."
-        write_orders(spectrum, {"": noisy}, errors=True, comment=comment)
+        write_orders(data, {"": noisy}, errors=True, comment=comment)
     return out / path.name

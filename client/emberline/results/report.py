@@ -24,7 +24,15 @@ def _citations(summary: Mapping[str, Any]) -> list[str]:
     section, sampled = summary["config"]["atmosphere"], summary["method"] == "nuts"
     has_chemistry = section.get("chemistry")
     given = {name.removeprefix("log10_") for name in summary["config"]["parameters"]}
+    own = [summary["config"], *summary["config"]["observations"].values()]
+    methods = {
+        each["sequence"][key] for each in own if "sequence" in each for key in ("filter", "likelihood")
+    }
     is_used = {
+        "Brogi, M., & Line, M. R. 2019, AJ 157, 114 (the likelihood of frames)": "brogi-line" in methods,
+        "Gibson, N. P., et al. 2020, MNRAS 493, 2215 (the likelihood of frames)": "gibson" in methods,
+        "Gibson, N. P., et al. 2022, MNRAS 512, 4618 (filtering the model)": methods,
+        "Tamuz, O., Mazeh, T., & Zucker, S. 2005, MNRAS 356, 1466 (SysRem)": "sysrem" in methods,
         "Hoffman, M. D., & Gelman, A. 2014, JMLR 15, 1593 (NUTS)": sampled,
         "Joseph, J. H., Wiscombe, W. J., & Weinman, J. A. 1976, J. Atmos. Sci. 33, 2452 (delta-Eddington)": (
             section["transfer"] == "scattering"

@@ -23,8 +23,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SUMMARY, DRAWS, REPORT = "summary.json", "posterior.nc", "report.html"
-FIGURES = ("fit", "corner", "marginals", "profile", "species")
-_DATASETS = ("spectra", "profile", "species")
+FIGURES = ("fit", "corner", "marginals", "profile", "species", "frames", "trail", "velocities", "components")
+_DATASETS = ("spectra", "profile", "species", "frames", "trail", "velocities")
+_DRAWN_FROM = {"fit": "spectra", "components": "velocities"}  # else the dataset of the figure's name
 
 
 def check_output(out: Path, *, overwrite: bool) -> None:
@@ -71,11 +72,13 @@ class Result:
     def plot(self, name: str = "fit", parameters: Sequence[str] | None = None) -> "Figure":
         """A figure of the report: "fit", "corner", "marginals", "profile" or "species".
 
+        A sequence has "frames", "trail", "velocities" and "components".
+
         Args:
             name: Which.
             parameters: For "corner" and "marginals", the names of those to show.
         """
-        from emberline.results import corner, figures
+        from emberline.results import corner, figures, sequence_figures
 
         if name not in FIGURES:
             raise EmberlineError(f"There is no figure {name!r}. {suggestion(name, FIGURES)}")
@@ -86,12 +89,22 @@ class Result:
             return figures.fit_figure(self.spectra, simulated=self.summary["simulated"])
         if name == "profile":
             return figures.profile_figure(self._dataset("profile"))
-        return figures.species_figure(self.spectra, self._dataset("species"))
+        if name == "species":
+            return figures.species_figure(self.spectra, self._dataset("species"))
+        if (dataset := self._datasets.get(_DRAWN_FROM.get(name, name))) is None:
+            raise EmberlineError(f"The figure {name!r} needs the finished fit of a sequence. Choose another.")
+        if name == "components":
+            return sequence_figures.components_figure(self.summary["sequences"])
+        if name == "velocities":
+            return sequence_figures.velocities_figure(dataset, self.summary["sequences"])
+        return (sequence_figures.frames_figure if name == "frames" else sequence_figures.trail_figure)(
+            dataset
+        )
 
     def save(self, out: str | Path, *, overwrite: bool = False) -> None:
         """Write the draws, the summary and the report into a folder, as `retrieve` does with an `out`."""
         check_output(folder := user_path(out), overwrite=overwrite)
-        self._dataset("spectra")
+        self._dataset("profile")
         self._write(folder)
         self._write_report(folder)
 
@@ -113,23 +126,24 @@ class Result:
         return config
 
     def _dataset(self, name: str) -> xarray.Dataset:
-        if name not in self._datasets:
+        if "profile" not in self._datasets:
             try:
                 retrieval = Fit(self._config)._retrieval
             except EmberlineError as error:
                 raise EmberlineError(f"This result holds no spectra, and its config fails: {error}") from None
             with jax.enable_x64(True):
                 self._diagnose(retrieval, Exact(retrieval))
+        if name not in self._datasets:
+            raise EmberlineError('This fit has only sequences, and no spectra. Plot its "frames" or "trail".')
         return self._datasets[name]
 
     def _diagnose(self, retrieval: Retrieval, exact: Exact) -> list[diagnostics.Emission]:
-        spectra = diagnostics.spectra_dataset(retrieval, self.posterior, exact)
+        if retrieval.segments:
+            spectra = diagnostics.spectra_dataset(retrieval, self.posterior, exact)
+            self._datasets |= {"spectra": spectra, "species": diagnostics.species_dataset(spectra)}
         best = self.posterior.optimum
         emission = diagnostics.emission(retrieval, retrieval.strips_at(best), best)
-        profile = diagnostics.profile_dataset(retrieval, self.posterior, emission)
-        self._datasets = dict(
-            zip(_DATASETS, (spectra, profile, diagnostics.species_dataset(spectra)), strict=True)
-        )
+        self._datasets["profile"] = diagnostics.profile_dataset(retrieval, self.posterior, emission)
         return emission
 
     def _write(self, folder: Path) -> None:
@@ -164,7 +178,7 @@ class Result:
 
         count = len(varying(self.summary["parameters"]))
         wanted = {"corner": count, "marginals": count > MOST_PANELS, "species": self.summary["species"]}
-        names = [name for name in FIGURES if wanted.get(name, self._datasets)]
+        names = [name for name in FIGURES if wanted.get(name, _DRAWN_FROM.get(name, name) in self._datasets)]
         with staging(folder) as scratch:
             write_report(scratch / REPORT, self.summary, {name: self.plot(name) for name in names})
 

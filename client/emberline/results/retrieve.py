@@ -21,7 +21,7 @@ from emberline.fit.without import without as left_out
 from emberline.inference.evidence import Drawn
 from emberline.inference.sampler import laplace_staged, sample_staged
 from emberline.progress import shown
-from emberline.results import checks, diagnostics
+from emberline.results import checks, diagnostics, sequences
 from emberline.results.bolometric import bolometric
 from emberline.results.evidence import evidence, pointwise
 from emberline.results.limits import limits
@@ -175,7 +175,8 @@ def _weigh(result: Result, retrieval: Retrieval, drawn: Drawn, progress: Progres
         result._pointwise = pointwise(retrieval, posterior, drawn)
 
     _guarded(summary, "The evidence", lambda: summary.update(evidence(retrieval, posterior, drawn, progress)))
-    _guarded(summary, "The pointwise log-likelihood", scores)
+    if retrieval.segments:
+        _guarded(summary, "The pointwise log-likelihood", scores)
     summary["evidence"]["seconds"] = round(time.perf_counter() - started, 1)
 
 
@@ -193,19 +194,25 @@ def _check(result: Result, retrieval: Retrieval, exact: Exact, progress: Progres
         summary["warnings"] += checks.cloud_findings(retrieval, posterior.optimum)
 
     def spectra() -> None:
-        emission = result._diagnose(retrieval, exact)
+        summary["warnings"] += checks.pressure_findings(result._diagnose(retrieval, exact))
+        summary["photosphere"] = diagnostics.photosphere(result._datasets["profile"])
+        if not retrieval.segments:
+            return
         robust = [each.name for each in retrieval.segments if each.observation.noise.model == "student-t"]
-        summary["warnings"] += checks.pressure_findings(emission)
         summary["warnings"] += checks.match_findings(result.spectra, robust)
         summary["notes"] += checks.residual_notes(result.spectra)
         summary["chi_square"] = diagnostics.chi_square(retrieval, result.spectra)
-        summary["photosphere"] = diagnostics.photosphere(result._datasets["profile"])
         for name, share in zip(config.absorbers, result._datasets["species"]["share"].values, strict=True):
             pairs = diagnostics.best_line_pairs(retrieval, name, summary["photosphere"]["temperature"])
             summary["species"][name] = {
                 "share": float(share),
                 "line_pairs": [each._asdict() for each in pairs],
             }
+
+    def frames() -> None:
+        summary["sequences"], datasets = sequences.describe(retrieval, posterior.optimum, exact)
+        summary["warnings"] += sequences.findings(summary["sequences"])
+        result._datasets |= datasets
 
     def light() -> None:
         summary["bolometric"] = bolometric(retrieval, posterior)
@@ -218,7 +225,10 @@ def _check(result: Result, retrieval: Retrieval, exact: Exact, progress: Progres
     progress("Making the diagnostics", 0, None)
     _guarded(summary, "The check of the priors", priors)
     _guarded(summary, "The diagnosis of the spectra", spectra)
-    _guarded(summary, "The sum of the light", light)
+    if retrieval.sequences:
+        _guarded(summary, "The diagnosis of the frames", frames)
+    if retrieval.segments:
+        _guarded(summary, "The sum of the light", light)
     if config.check.draws and posterior.sample_stats:
         progress("Checking the fit", 0, None)
         _guarded(summary, "The self-check", accuracy)

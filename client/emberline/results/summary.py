@@ -35,7 +35,7 @@ def summarise(
     return {
         "format_version": FORMAT_VERSION,
         "method": "nuts" if is_sampled else "laplace",
-        "simulated": truth is not None,
+        "simulated": truth is not None or any(x.nights[0].is_simulated for x in retrieval.sequences),
         "complete": True,
         "converged": posterior.converged,
         "warnings": list(posterior.problems),

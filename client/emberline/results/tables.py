@@ -84,7 +84,25 @@ def aligned(table: Mapping[str, list[str]]) -> str:
 
 def text(summary: Row) -> str:
     lines = ["SIMULATED data" * summary["simulated"], aligned(columns(summary))]
-    return "\n".join(filter(None, [*lines, _chi_square(summary), _light(summary), evidence(summary)]))
+    return "\n".join(
+        filter(
+            None, [*lines, _chi_square(summary), _light(summary), *_detections(summary), evidence(summary)]
+        )
+    )
+
+
+def _detections(summary: Row) -> list[str]:
+    found = summary.get("sequences")
+    return (
+        [
+            f"In the frames, {name}: {'detected' if row['is_detected'] else 'NOT detected'}; S/N "
+            f"{row['at_fit']:.1f} at the fit; false alarm "
+            f"{'<= ' * (row['false_alarm'] * found['trials'] < 1)}{row['false_alarm']:.2g}."
+            for name, row in found["templates"].items()
+        ]
+        if found
+        else []
+    )
 
 
 def _chi_square(summary: Row) -> str:
