@@ -17,6 +17,7 @@ def copies(target: Path) -> Iterator[bytes]:
     places = [target]
     if shared := os.environ.get("EMBERLINE_TEST_DATA"):
         places += [Path(shared, "data/spectra", target.name + ending) for ending in ("", ".gz")]
+        places += [Path(shared, "data/sequence", target.name)]
     for place in filter(Path.is_file, places):
         yield place.read_bytes() if place.name == target.name else gzip.decompress(place.read_bytes())
 

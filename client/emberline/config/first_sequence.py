@@ -8,18 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from emberline.atmosphere.choices import PROFILES, chosen
 from emberline.config.first import _TEMPLATE, Wishes, _model
 from emberline.config.inspection import _FLAGS, warn
 from emberline.config.proposal import located, opacity_tables, toml
 from emberline.config.schema import Config, SkySection
 from emberline.observation.nights import read_nights
 from emberline.observation.orbit import KP, LINE_SCALE, VSYS, showing
+from emberline.parameters.priors import uniform
 from emberline.spectra import DataSection, UndeclaredMediumError
 from emberline.spectra.frames import Frames
 from emberline.spectra.sequence_section import SequenceSection
 from emberline_core.errors import EmberlineError
 
 _IN_TRANSIT = 0.04  # a night that has phases this near to 0, and none beyond three times that, is a transit
+_PROFILE = uniform(800, 2800), uniform(-0.04, 0.12)  # T0 and alpha, which is negative in an inversion
 _HINTS = {
     "period": "3.5  # days",
     "exposure": "300  # seconds; with the period, it smears the lines",
@@ -64,6 +67,10 @@ def first_sequence_config(
     atmosphere, pressures, parameters = _model("transit" if is_transit else "eclipse", [], wishes)
     if is_transit:  # the frames do not show the mean depth
         parameters[1] = "radius = 1  # ASSUMED; Jupiter radii"
+    else:  # the lines show little more of a profile than its slope
+        atmosphere, pressures = 'temperature = "power-law"  # T = T0 (P / 1 bar)^alpha', (1e-6, 30.0)
+        profile = zip(chosen(PROFILES, "power-law").quantities, _PROFILE, strict=True)
+        parameters[4:] = [each.line(prior) for each, prior in profile]
     wavenumber = np.concatenate([order.wavenumber for each in everything for order in each.orders])
     extent = np.c_[wavenumber, wavenumber]
     opacities = opacity_tables(extent, max(powers), pressures, wishes.absorbers, wishes.cia, folder)
