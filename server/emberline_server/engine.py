@@ -37,7 +37,16 @@ from emberline_core.requests import (
 from emberline_core.settings import Settings
 from emberline_core.tiles import Tiles
 from emberline_server.builtin import carbon_monoxide, enstatite, hydrogen_continuum
-from emberline_server.compute import ALGORITHM_VERSION, cube, lists, mie, ready_made, table_error, tiling
+from emberline_server.compute import (
+    ALGORITHM_VERSION,
+    cube,
+    holdings,
+    lists,
+    mie,
+    ready_made,
+    table_error,
+    tiling,
+)
 from emberline_server.compute.line_sources import ExactLines, name_of
 from emberline_server.compute.tile import Tile, check_size
 from emberline_server.conversion.stream import MergedStream
@@ -57,7 +66,7 @@ from emberline_server.store import damage
 from emberline_server.store.disk import disk_errors, now
 from emberline_server.store.files import FileStore
 from emberline_server.store.inputs import Inputs
-from emberline_server.store.library import Shelf
+from emberline_server.store.library import TILES, Shelf
 from emberline_server.store.line_store import LINE_STORE_VERSION
 from emberline_server.store.location import open_store
 from emberline_server.store.manifest import DamagedProductError
@@ -303,6 +312,9 @@ class Engine:
                 check_size(int(np.sum(plan.ladders.intervals(request.temperature_ranges) + 3)), request.grid)
             what = f"{'Refining' if density else 'Computing'} the table of {about['molecule']}"
             tiling.fill(source, plan, shelf, run, progress, what)
+            for block, places in plan.missing.items():
+                sizes = shelf.sizes(plan.blocks[block])
+                self.made[f"{TILES}/{plan.blocks[block]}"] = sum(sizes.get(str(place), 0) for place in places)
             tiles = Tiles(about | plan.attributes, partial(map, shelf.read))
             tiles.attributes["measured_error"] = error = table_error.measure(source, request, tiles)
             # Ready-made tables and the doublets have kinks that no ladder settles, and err more themselves.
@@ -315,6 +327,7 @@ class Engine:
                 f"spectrum, and the tolerance is {request.tolerance:g}. That is at its worst temperature, "
                 "pressure and abundance, so narrower ranges may meet it. An opacity of 'lpf' needs no table."
             )
+        holdings.note(self.library, request, plan, origin, about)
 
         def make(_: str) -> Product:
             if isinstance(request, TilesRequest):

@@ -2,7 +2,7 @@
 
 import errno
 import shutil
-from pathlib import Path
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -16,6 +16,7 @@ from emberline_core.settings import Settings
 from emberline_core.tiles import Tiles
 from emberline_server.compute import lists, tiling
 from emberline_server.conversion.stream import Part
+from emberline_server.store import library
 from emberline_server.store.upkeep import Upkeep
 from support.synthetic import ExomolList, hot_water
 
@@ -115,16 +116,18 @@ def test_a_reader_fetches_only_the_tiles_that_it_reads(service, folder, home):
     "fault", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")], ids=repr
 )
 def test_a_stop_or_a_full_disk_loses_nothing(service, folder, home, tmp_path, monkeypatch, fault):
-    expected, write = ask(connect(home=tmp_path / "other"), folder), Path.write_bytes
+    expected, replacing = ask(connect(home=tmp_path / "other"), folder), library.replacing
 
-    def write_a_few(path, content):
-        if "tiles" in path.parts and len(list(home.glob("library/tiles/*/[!.]*"))) >= 3:
-            write(path, content[:10])
-            raise fault
-        return write(path, content)
+    @contextmanager
+    def write_a_few(path):
+        with replacing(path) as file:
+            if "tiles" in path.parts and len(list(home.glob("library/tiles/*/[!.]*"))) >= 3:
+                file.write(bytes(10))
+                raise fault
+            yield file
 
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "write_bytes", write_a_few)
+        patch.setattr(library, "replacing", write_a_few)
         with pytest.raises((KeyboardInterrupt, EmberlineError)) as raised:
             ask(service, folder)
     assert isinstance(fault, KeyboardInterrupt) or "No space left" in str(raised.value)
