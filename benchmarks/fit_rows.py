@@ -14,10 +14,10 @@ from support.releases import RELEASE, first_release
 ACCURACY = 2e-4  # of the default spectrum
 _FIT = "{seconds:.0f} s, {gradients:,} gradients, {peak:.2f} GB; {verdict}"
 # The absent gases' truth lies outside their priors.
-_POINT = TRUTH | {"log10_mmr_CO2": -9.0, "log10_mmr_HCN": -9.0, "jitter": 0.01}
+POINT = TRUTH | {"log10_mmr_CO2": -9.0, "log10_mmr_HCN": -9.0, "jitter": 0.01}
 
 
-def _held(bench, name):
+def held(bench, name):
     """A copy of the store as `prepare` left it."""
     bench.figures("band-tables")
     return bench.copy(bench.work / "band-tables", name)
@@ -53,7 +53,7 @@ def gradient(bench):
     peers = [
         bench.peer("exojax", "detector", bench.inputs.detector(), *each, bits=32) for each in solvers.items()
     ]
-    side = bench.ours(_held(bench, "gradient"), "coarse", bench.inputs.band(), {}, _POINT)
+    side = bench.ours(held(bench, "gradient"), "coarse", bench.inputs.band(), {}, POINT)
     ours, reading, *theirs = take_turns(side, side.also("memory", float(side.numbers)), *peers)
     seconds, solver = min(zip(theirs, solvers, strict=True))
     figures = {"ours": 1e3 * ours, "exojax": 1e3 * seconds * detectors, "ratio": seconds * detectors / ours}
@@ -64,7 +64,7 @@ def gradient(bench):
 @row("{ratio:.2f} times: {every:.1f} s and {one:.1f} s")
 def compiling(bench):
     one, every = (
-        bench.ours(_held(bench, "compiling"), "coarse", bench.inputs.band(), overrides, _POINT).stop().first
+        bench.ours(held(bench, "compiling"), "coarse", bench.inputs.band(), overrides, POINT).stop().first
         for overrides in ({"data.orders": [str(ONE_DETECTOR)]}, {})
     )
     return {"one": one, "every": every, "ratio": every / one}
@@ -72,12 +72,12 @@ def compiling(bench):
 
 @row("{yardsticks:.0f} yardsticks: " + _FIT)
 def band(bench):
-    return in_yardsticks(bench, bench.fit(_held(bench, "band"), "retrieve", bench.inputs.band()))
+    return in_yardsticks(bench, bench.fit(held(bench, "band"), "retrieve", bench.inputs.band()))
 
 
 @row("{ratio:.2f} times: " + _FIT)
 def correlated(bench):
-    figures = bench.fit(_held(bench, "correlated"), "retrieve", bench.inputs.band(correlated=True))
+    figures = bench.fit(held(bench, "correlated"), "retrieve", bench.inputs.band(correlated=True))
     return figures | {"ratio": figures["seconds"] / bench.figures("band")["seconds"]}
 
 

@@ -46,6 +46,18 @@ def coarse(config, overrides, point):
     return _gradient(fit, sampled.model, point), lambda: sampled.bytes_read
 
 
+def composition(config, point):
+    """The gas alone and its gradient, on the levels of the coarse model."""
+    retrieval = el.Fit(config)._retrieval
+
+    def total(values):
+        gas = retrieval.column.composition(values, retrieval.first[0].layers)
+        return sum(jnp.sum(each) for each in jax.tree.leaves(gas[:3]))
+
+    gradient, point = jax.jit(jax.value_and_grad(total)), jax.tree.map(jnp.asarray, point)
+    return lambda: jax.block_until_ready(gradient(point)), list
+
+
 def memory(size):
     """Read this many bytes once."""
     rows, add = jnp.ones((32, int(size) // 128), jnp.float32), jax.jit(lambda rows: sum(rows))
@@ -78,4 +90,4 @@ def table(dataset, folder, pressures, temperatures):
 
 configure_jax()
 warnings.simplefilter("ignore")
-serve(case1, coarse, memory, forward, reading, table)
+serve(case1, coarse, composition, memory, forward, reading, table)
