@@ -34,7 +34,7 @@ QUENCH = declare(
     POSITIVE,
     log_uniform(1e-4, 100),
 )
-_MAIN_ISOTOPOLOGUE = 0.6  # the most, in atomic mass units, by which it differs from the natural mix
+_MAIN_ISOTOPOLOGUE = 0.65  # the most, in atomic mass units, by which it differs from the natural mix
 
 
 class Chemistry(Composition):
