@@ -18,16 +18,16 @@ def user_path(given: str | Path) -> Path:
     return Path(os.path.expanduser(given))  # noqa: PTH111
 
 
-def check_writable(path: Path, *, is_folder: bool = False) -> None:
+def check_writable(path: Path, *, is_folder: bool = False, flag: str = "--out") -> None:
     """Fail before the work, not after it. Nothing is created."""
     if path.exists() and path.is_dir() != is_folder:
         kind = "folder" if path.is_dir() else "file"
-        raise EmberlineError(f"The output {path} is an existing {kind}. Choose another --out.")
+        raise EmberlineError(f"The output {path} is an existing {kind}. Choose another {flag}.")
     nearest = next(each for each in [*[path] * is_folder, *path.absolute().parents] if each.exists())
     try:
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
-        raise EmberlineError(f"Cannot write in {nearest}: {error.strerror}. Choose another --out.") from None
+        raise EmberlineError(f"Cannot write in {nearest}: {error.strerror}. Choose another {flag}.") from None
 
 
 @contextmanager

@@ -72,7 +72,7 @@ def spectrum(
     from emberline_core.errors import EmberlineError
 
     if profile:
-        check_writable(profile)
+        check_writable(profile, flag="--profile")
         if profile.resolve() == out.resolve():
             raise EmberlineError("--out and --profile name the same file. Change one.")
     retrieval = _fixed_model(config, overrides or (), out)

@@ -20,7 +20,7 @@ from emberline.config.schema import Config
 from emberline.fit.composition import Composition, Gas
 from emberline.parameters.matching import Parameters, Values
 from emberline.parameters.priors import log_uniform
-from emberline.parameters.quantity import POSITIVE, declare
+from emberline.parameters.quantity import LOG, POSITIVE, declare
 from emberline_core.errors import EmberlineError, EmberlineWarning
 
 _RATIO = POSITIVE[0], 10.0
@@ -35,6 +35,15 @@ QUENCH = declare(
     log_uniform(1e-4, 100),
 )
 _MAIN_ISOTOPOLOGUE = 0.65  # the most, in atomic mass units, by which it differs from the natural mix
+
+
+def check_unused(config: Config) -> None:
+    """For a config with no chemistry."""
+    for name in config.parameters:
+        if name.removeprefix(LOG) in (each.name for each in (C_TO_O, N_TO_O, S_TO_O, QUENCH)):
+            raise EmberlineError(
+                f'parameters.{name} has no use without atmosphere.chemistry = "equilibrium". Add that.'
+            )
 
 
 class Chemistry(Composition):
@@ -111,6 +120,9 @@ class Chemistry(Composition):
         own = {gas_named(self.species[name].molecule) for name in self._free if self._is_main(name)}
         self._is_kept = ~np.isin(GASES, list(filter(None, own - set(self._gases.values()))))
 
+    def _gas_of(self, name: str) -> str | None:
+        return gas_named(self.species[name].molecule.replace("D", "H"))
+
     def _is_main(self, name: str) -> bool:
         lines = self.species[name]
         return abs(lines.mass - formula_mass(lines.molecule)) <= _MAIN_ISOTOPOLOGUE
@@ -160,8 +172,10 @@ class Chemistry(Composition):
                 for name, each in self._absorbers.items()
                 if each.ratio_to == main
             }
+            # Its isotopologues come out of its amount. Another gas that is tied to it does not.
+            parts = sum(shares[name] for name in shares if self._gas_of(name) == gas)
             for name, share in shares.items():
-                mmr[name] = gases[gas] * (share / sum(shares.values()) * self.species[name].mass)
+                mmr[name] = gases[gas] * (share / parts * self.species[name].mass)
         return Gas({name: mmr[name] for name in self._absorbers}, background, weight, gases)
 
     def is_possible(self, values: Values, layers: Layers) -> Array:

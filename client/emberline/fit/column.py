@@ -20,7 +20,7 @@ from emberline.atmosphere.gravity import Gravity
 from emberline.atmosphere.layers import Layers
 from emberline.atmosphere.temperature.base import ProfileChoice
 from emberline.config.schema import Config
-from emberline.fit.chemistry import Chemistry
+from emberline.fit.chemistry import Chemistry, check_unused
 from emberline.fit.composition import Composition, Gas
 from emberline.fit.extinction import Extinction
 from emberline.fit.ready_made import sample_width, sampled
@@ -59,6 +59,8 @@ class Column:
         self.temperature: ProfileChoice = chosen(PROFILES, section.temperature)(
             parameters, section, self.gravity
         )
+        if not section.chemistry:
+            check_unused(config)
         self.composition = (
             Chemistry(config, parameters, self.layers, self.temperature, self.gravity)
             if section.chemistry

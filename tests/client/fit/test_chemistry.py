@@ -62,6 +62,21 @@ def test_absorbers_follow_the_chemistry_or_a_ratio_or_stay_free(transit):
     )  # mass and molecules
 
 
+def test_another_gas_that_is_tied_by_a_ratio_takes_nothing_from_the_main_one(transit):
+    config = transit("H2O", "LiH", ratio_LiH=4)
+    config["absorbers"]["LiH"]["ratio_to"] = "H2O"
+    found = table(config)
+    np.testing.assert_allclose(found["vmr_H2O"], table(transit("H2O"))["vmr_H2O"])
+    np.testing.assert_allclose(found["vmr_LiH"], found["vmr_H2O"] / 4)
+
+
+def test_its_parameters_ask_for_the_chemistry(transit):
+    config = transit("H2O")
+    del config["atmosphere"]["chemistry"]
+    with pytest.raises(el.EmberlineError, match=r"c_to_o has no use without atmosphere\.chemistry"):
+        column(config)
+
+
 def test_nitrogen_and_sulphur_can_be_set(transit):
     found = table(transit("H2O", n_to_o=0.5, s_to_o=0.01, T0=700, alpha=0.1))
     hydrogen = 2 * (found["vmr_H2"] + found["vmr_H2O"] + 2 * found["vmr_CH4"])
