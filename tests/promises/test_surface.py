@@ -132,11 +132,15 @@ def holds(old, new):
         return path == other and widens(json.loads(after), json.loads(before), path.rpartition("/")[2])
     head, star, keywords = old.removesuffix(")").partition(", **")
     added = r"(, \*)?(, \w+=[^,]+)+"
+    if head.endswith("("):  # it took no argument, so no comma comes first
+        added, new = r"(, \*|, \w+=[^,]+)+", new.replace("(", "(, ", 1)
     return bool(re.fullmatch(re.escape(head) + added + re.escape(star + keywords + ")"), new))
 
 
 def test_a_promise_is_told_from_a_break():
     assert holds("f(a, **more)", "f(a, *, b=1, **more)")
+    assert holds("f()", "f(a=1, *, b=2)")
+    assert not any(holds("f()", new) for new in ("f(a)", "f(a=1, *, b)", "g(a=1)"))
     assert not any(holds("f(a, b=1)", new) for new in ("f(a, b=2)", "f(a, b=1, c)", "f(a, c=0, b=1)"))
     old = '/a {"default": "x", "enum": ["x", "y"]}'
     assert holds(old, '/a {"default": "x", "enum": ["x", "y", "z"]}')
