@@ -81,7 +81,8 @@ def spectrum(
         write_csv(profile, retrieval.column.table({}))
     from emberline.results import checks, diagnostics
 
-    for finding in checks.pressure_findings(diagnostics.emission(retrieval, retrieval.exact, {})):
+    emission = diagnostics.emission(retrieval, retrieval.exact, {})
+    for finding in checks.pressure_findings(emission) + checks.cloud_findings(retrieval, {}):
         show_warning(finding)
 
 
