@@ -127,7 +127,7 @@ def test_doctor_fails_a_device_that_rounds_float32_further(monkeypatch, faulty):
 @pytest.mark.validation
 @pytest.mark.parametrize("name", KERNELS)
 def test_the_vectors_that_the_commands_ask_for_change_no_result(kernels, name):
-    """Other tests compile for XLA's usual 256 bits. Only a CPU with AVX-512 can tell the two apart."""
+    """Only a CPU with AVX-512 can tell them from XLA's usual 256 bits."""
     with jax.enable_x64(False):
         lowered = jax.jit(device_check.with_gradient(kernels[name])).lower(one := jnp.ones(()))
         usual, wide = (lowered.compile({"xla_cpu_prefer_vector_width": bits})(one) for bits in (256, 512))

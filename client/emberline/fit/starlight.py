@@ -7,15 +7,16 @@ from jaxtyping import Array, Float
 from emberline.config.schema import Config
 from emberline.observation.star import Star
 from emberline.parameters.matching import Parameters, Values
-from emberline.parameters.priors import log_uniform, uniform
+from emberline.parameters.priors import log_uniform
 from emberline.parameters.quantity import POSITIVE, declare
 from emberline_core.constants import SOLAR_RADIUS
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
 
 ORBIT = declare("semi_major_axis", "au", "distance from the star", "a", POSITIVE, log_uniform(0.01, 10))
+# It has no default: Lambert's 1.5 is several times too small for a dark cloud that scatters forward.
 PHASE_INTEGRAL = declare(
-    "phase_integral", "", "spherical over geometric albedo", "q", (0.1, 10.0), uniform(1, 3), 1.5
+    "phase_integral", "", "spherical over geometric albedo", "q", (0.1, 100.0), log_uniform(1, 10)
 )
 _AU = 1.495978707e13  # cm
 

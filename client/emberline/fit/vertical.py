@@ -10,13 +10,12 @@ from emberline.config.schema import Config
 from emberline.fit.starlight import ORBIT
 from emberline.parameters.quantity import LOG
 from emberline.transfer.emission import NStream, Transfer, TwoStream
-from emberline.transfer.quadrature import STREAMS, Quadrature
+from emberline.transfer.quadrature import REFLECTING_STREAMS, STREAMS, Quadrature
 from emberline.transfer.scattering import Scattering
 from emberline.transfer.transit import Transit
 from emberline_core.grid import Floats
 
 KINKED_PER_DEX = 10
-REFLECTING_STREAMS = 8
 COARSE_PER_DEX = 3
 _THIN = 1e-4  # bar; so little light comes from higher up that a kink there needs no more levels
 

@@ -24,7 +24,7 @@ from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
 from emberline_core.precision import FULL
 
-STREAMS, MOST_STREAMS = 4, 12
+STREAMS, REFLECTING_STREAMS, MOST_STREAMS = 4, 8, 12
 
 
 class Quadrature(eqx.Module):
@@ -34,15 +34,17 @@ class Quadrature(eqx.Module):
 
     Args:
         streams: How many directions the scattered light has, up and down together: 4, 6, ... 12.
+            Default: 4; or 8 with `starlight`, whose reflection errs by up to 9 % with 4.
         starlight: The flux that falls on the top, alike from all directions, in erg/s/cm2/cm-1: one value, or
             one for each wavenumber. What is reflected of it joins the result.
     """
 
-    streams: int = eqx.field(static=True, default=STREAMS)
+    streams: int | None = eqx.field(static=True, default=None)
     starlight: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.streams, int) or self.streams not in range(STREAMS, MOST_STREAMS + 1, 2):
+        allowed = None, *range(STREAMS, MOST_STREAMS + 1, 2)
+        if not isinstance(self.streams, int | None) or self.streams not in allowed:
             raise EmberlineError(
                 f"streams is {self.streams!r:.30}. Give an even number from {STREAMS} to {MOST_STREAMS}."
             )
@@ -64,6 +66,7 @@ class Quadrature(eqx.Module):
     def _scattered(self, nodes: Nodes, atmosphere: Atmosphere, source: Field) -> Flux:
         """All but the gas is summed at a few wavenumbers. The rest is done a tile at a time, in the cache."""
         few, dtype = sparse(atmosphere.grid), source.dtype
+        streams = self.streams or (STREAMS if self.starlight is None else REFLECTING_STREAMS)
         gas = atmosphere.optical_depth([each for each in nodes.smooth if not each.scatters])
         others = [(nodes.of_gas, each) for each in nodes.smooth if each.scatters]
         others += [(nodes.profile(each), each) for each in nodes.sharp]
@@ -71,7 +74,7 @@ class Quadrature(eqx.Module):
         for matrices, each in others:
             density, above = (jnp.asarray(one, dtype).reshape(nodes.count, -1) for one in matrices)
             depth, albedo, asymmetry = (one.astype(dtype) for one in each.sparse_optics(atmosphere, few))
-            absorbing, own = depth * (1 - albedo), jnp.stack(moments(self.streams, depth * albedo, asymmetry))
+            absorbing, own = depth * (1 - albedo), jnp.stack(moments(streams, depth * albedo, asymmetry))
             thin += jnp.stack([_product(density, absorbing), _product(above, absorbing + own[0])])
             scattered += _product(density, own)
         of_gas = jnp.asarray(jnp.stack(nodes.of_gas), dtype)

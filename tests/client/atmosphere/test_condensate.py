@@ -171,7 +171,7 @@ def test_a_fit_says_when_its_cloud_leaves_the_model(small, keys, finding):
 @validation
 def test_a_config_with_a_patchy_cloud_over_a_deck_and_reflected_light(levels):
     keys = {"MgSiO3_radius": 1, "MgSiO3_base": 1, "MgSiO3_mmr": 1e-3, "deck_pressure": 3, "cloud_cover": 0.3}
-    keys |= {"semi_major_axis": 0.02, "star_radius": 0.9, "star_temperature": 5500}
+    keys |= {"semi_major_axis": 0.02, "star_radius": 0.9, "star_temperature": 5500, "phase_integral": 1.5}
     sky = ["atmosphere.clouds=['MgSiO3','deck']", "atmosphere.patchy=MgSiO3", "atmosphere.streams=4"]
     retrieval = build(levels, *CLOUDY, *sky, *fixing(SMALL_TRUTH | keys), "atmosphere.opacity=lpf")
     whole, gravity = atmosphere(retrieval, {}), el.surface_gravity(35, 1.0)
@@ -180,7 +180,7 @@ def test_a_config_with_a_patchy_cloud_over_a_deck_and_reflected_light(levels):
     cloud = el.Condensate(el.connect().mie("builtin:MgSiO3", GRID), 1e-3, 1.0, 2.0, radius=1.0)
     cloudy, clear = (
         solve(
-            el.Quadrature(starlight=2 / 3 * star),
+            el.Quadrature(4, starlight=2 / 3 * star),
             el.Atmosphere(whole.layers, el.PowerLaw(1300.0, 0.1), gravity, [gas, el.GreyDeck(3.0), *more]),
         )
         for more in ([cloud], [])
