@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from unittest.mock import Mock
 
 import jax
 import numpy as np
@@ -18,7 +19,18 @@ from emberline.cli.startup import configure_jax
 from emberline.fit.exact import Exact
 from emberline.fit.simulate import with_noise, write_orders
 from emberline.results import checks
-from support.fits import EASY, EXAMPLES, SMALL_TRUTH, assert_converged, build, flags, local_sources, model
+from support.fits import (
+    EASY,
+    EXAMPLES,
+    SMALL,
+    SMALL_TRUTH,
+    assert_converged,
+    build,
+    fixing,
+    flags,
+    local_sources,
+    model,
+)
 from support.processes import COMMAND, emberline, run_measured
 
 pytestmark = pytest.mark.validation
@@ -145,6 +157,21 @@ def test_the_self_check_flags_a_model_made_coarse_on_purpose(small, tmp_path, mo
         patch.setattr("emberline_core.ladders.DENSITIES", (2, 8, 16))
         assert "too coarse" in findings()[0]
     assert findings("grid.velocity_step=0.1", "atmosphere.table_tolerance=1e-5") == []
+
+
+def test_the_self_check_measures_what_more_streams_would_change(small):
+    (config := small.with_name("streams.toml")).write_text(SMALL.replace("layers = 20\n", ""))
+    cloud = {"cloud_base": 0.1, "cloud_depth": 10, "cloud_settling": 2, "jitter": 0}
+    overrides = ["atmosphere.transfer=scattering", "atmosphere.clouds=cloud", *fixing(SMALL_TRUTH | cloud)]
+    overrides += ["parameters.cloud_albedo={uniform=[0,1]}"]
+    draws = [{"cloud_albedo": np.array(each)} for each in (0.9, 0.92, 0.94)]
+    default, finer = (build(config, *overrides, *more) for more in ([], ["atmosphere.streams=6"]))
+    exact, score = Exact(default), jax.jit(default.likelihood.__call__)
+    pairs = zip(Exact(finer)(draws), exact(draws), draws, strict=True)
+    expected = [score(better, draw) - score(own, draw) for better, own, draw in pairs]
+    print(accuracy := checks.measure_accuracy(default, Mock(draws=lambda _: draws), exact), expected)
+    assert accuracy.spread == pytest.approx(np.std(expected, ddof=1), rel=0.1)
+    assert "atmosphere.streams" in checks.accuracy_findings(accuracy)[0]
 
 
 def test_a_killed_run_resumes_to_the_draws_of_an_undisturbed_one(small, tmp_path):
