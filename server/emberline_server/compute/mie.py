@@ -35,8 +35,8 @@ def mie_product(request: MieRequest, constants: OpticalConstants, progress: Prog
     shortest, longest = 1e4 / request.grid.bounds[1], 1e4 / request.grid.bounds[0]
     if max(first, shortest) >= min(last, longest):
         raise EmberlineError(
-            f"The optical constants of {request.source} cover {first:g} to {last:g} um, and nothing between "
-            f"{shortest:.4g} and {longest:.4g} um. Narrow the range, or use other constants."
+            f"The optical constants of {request.source} cover {first:g} to {last:g} um, and the grid reaches "
+            "beyond that. Narrow the range, or use other constants."
         )
     wavelength, error = _wavelengths(constants, max(first, shortest), min(last, longest))
     columns: list[Floats] = []
