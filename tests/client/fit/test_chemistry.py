@@ -180,4 +180,4 @@ def test_a_fits_gradient_without_64_bit_mode(transit):
         gradient = jax.grad(fit.log_likelihood)(point)
     for name, x in point.items():
         high, low = (fit.log_likelihood(point | {name: x * (1 + step)}) for step in (1e-5, -1e-5))
-        assert gradient[name] == pytest.approx((high - low) / (2e-5 * x), rel=1e-3)
+        assert float(gradient[name]) == pytest.approx(float(high - low) / (2e-5 * x), rel=1e-3)
