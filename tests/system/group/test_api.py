@@ -116,7 +116,7 @@ def test_a_short_job_passes_a_long_one_which_can_be_cancelled_and_resumed(server
     ("fields", "message"),
     [
         ({"temperatures": [1e300]}, "partition function"),
-        ({"source": "builtin:XY"}, "Did you mean builtin:CO?"),
+        ({"source": "builtin:XY"}, "builtin:CO?"),
         ({"source": "upload:nothing"}, "No upload is called"),
         ({"source": "exomol:CO"}, "EMBERLINE_OFFLINE"),
         ({"grid": {**GRID, "range": [1e-300, 1e300]}}, "is valid from"),

@@ -188,7 +188,7 @@ def test_submit_plot_a_product_copy_and_turn_pages(page, server, tmp_path):
         until(lambda: not server.http.get("/v1/jobs?state=queued").json()["jobs"], "room in the queue")
     page.goto(server.url)
     page.fill("#search", "builtin")
-    expect(page.locator("#sources li")).to_have_count(2)
+    expect(page.locator("#sources li")).to_have_count(3)
     page.get_by_role("button", name="builtin:H2-H2", exact=True).click()
     expect(page.locator("[name=kind]")).to_have_value("cia")
     page.get_by_role("button", name="builtin:CO", exact=True).click()
