@@ -7,9 +7,9 @@ import jax
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-from emberline.cli.startup import tune_compiler
+from emberline.cli.startup import tune_process
 
-tune_compiler()
+tune_process()
 jax.config.update("jax_enable_x64", True)
 
 

@@ -22,6 +22,7 @@ def test_help_does_not_import_what_is_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
 
 
+@pytest.mark.validation
 def test_the_client_imports_without_what_only_linux_has():
     code = """
 import importlib, os, pkgutil, platform, sys

@@ -153,6 +153,7 @@ def test_doctor_tries_each_site_and_names_what_fails(site, home, monkeypatch):
     assert not home.exists()
 
 
+@pytest.mark.validation
 def test_two_processes_fetch_each_file_once(site, tmp_path):
     site.add_exomol(ExomolList.random())
     site.delay = 0.2

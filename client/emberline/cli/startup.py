@@ -1,6 +1,7 @@
 """Process-wide settings that suit the commands. The library itself changes none."""
 
 import ctypes
+import gc
 import os
 import platform
 from importlib.metadata import version
@@ -25,7 +26,7 @@ def configure_jax() -> None:
     from emberline_core.settings import Settings
 
     _keep_freed_memory()
-    tune_compiler()
+    tune_process()
     jax.config.update("jax_enable_x64", True)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         jax.config.update("jax_compilation_cache_dir", str(Settings.load().home / "compiled"))
@@ -33,8 +34,9 @@ def configure_jax() -> None:
     jax.monitoring.register_event_duration_secs_listener(_release_after_compiling)
 
 
-def tune_compiler() -> None:
-    """Before JAX's first computation. The user's own flags come last, and so they win."""
+def tune_process() -> None:
+    """Before JAX's first computation. The user's own flags for XLA come last, and so they win."""
+    gc.set_threshold(20_000, 10, 50)  # tracing makes many objects, and full collections took a tenth of it
     # On a CPU with AVX-512, XLA otherwise uses half of each register.
     flags = ["--xla_cpu_prefer_vector_width=512"]
     if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it has dropped

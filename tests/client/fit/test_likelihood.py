@@ -125,7 +125,9 @@ def test_observations_that_differ_in_noise_scale_and_length():
     np.testing.assert_allclose(found[1], prediction, atol=1e-10)
 
 
-@pytest.mark.parametrize("noise", MODELS)
+@pytest.mark.parametrize(
+    "noise", [pytest.param(each, marks=[pytest.mark.validation] * (each != "gp-matern32")) for each in MODELS]
+)
 def test_value_gradient_and_prediction_for_chains_under_vmap(noise):
     segments, pixels, values = alike(noise)
     likelihood = Likelihood(segments)

@@ -27,7 +27,7 @@ GP = [
 @pytest.mark.parametrize(
     "overrides",
     [
-        ["atmosphere.transfer=two-stream", *GP],
+        pytest.param(["atmosphere.transfer=two-stream", *GP], marks=pytest.mark.validation),
         ["flux={scale='normalised',continuum_degree=2}"],
         pytest.param(["atmosphere.opacity=lpf"], marks=pytest.mark.validation),
         pytest.param(["atmosphere.opacity=modit"], marks=pytest.mark.validation),

@@ -38,6 +38,7 @@ def test_banded_is_dense(length):
     )
 
 
+@pytest.mark.validation
 def test_banded_without_64_bit_mode():
     with jax.enable_x64(False):
         found = [banded(RESIDUAL, ERROR, 1e-3, length) for length in LENGTHS]

@@ -60,6 +60,7 @@ def test_without_albedo_it_is_n_stream():
 
 
 @pytest.mark.parametrize("albedo", [1.0, 0.999999, 0.5, 0.0])
+@pytest.mark.validation
 def test_float32_is_accurate_and_its_gradients_finite_at_every_depth(albedo):
     depth = np.geomspace(1e-8, 1e6, 40) * np.ones((6, 1))
     inputs = [

@@ -11,6 +11,7 @@ from support.synthetic import ExomolList, as_bytes, par_record
 pytestmark = pytest.mark.filterwarnings("ignore::emberline_core.errors.EmberlineWarning")
 
 
+@pytest.mark.validation
 def test_a_table_reaches_past_the_cut_off_of_a_band_head(service):
     """The cold layer makes the faintest cross-section of the hot one count, and past 4385 there is none."""
     grid = Grid((4340, 4420), "cm-1", 2000)
