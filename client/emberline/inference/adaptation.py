@@ -10,6 +10,7 @@ import numpy as np
 
 from emberline.inference.frame import LANDMARKS, Frame
 from emberline.inference.peak import Map
+from emberline.inference.skew import best_maps
 from emberline.inference.target import Target
 from emberline_core.grid import Floats
 
@@ -19,6 +20,7 @@ _FOLDS = 4
 _LINEAR = 1000.0  # how much less the linear terms are penalised
 _WORTHWHILE = 0.85  # a term must leave under this share of the variance of unseen draws
 _SLIGHT = 0.02  # of a parameter's own variance: no term is worth fitting to less
+_LONE = (1.5, 8.0)  # misfits under which a parameter with a map goes without a shear; both are tried
 _SCOUTS = 128  # draws in a pass, at least
 _MOST_PASSES = 10
 _KEPT = 0.8  # of them; the rest lie too far off the ridge for their gradients to point at it
@@ -53,25 +55,52 @@ def scout(frame: Frame, target: Target, prior_spread: Floats, seed: int, side_by
 
 
 def fit_frame(
-    old: Frame, positions: Floats, gradients: Floats, prior_spread: Floats, target: Target
+    old: Frame,
+    positions: Floats,
+    gradients: Floats,
+    prior_spread: Floats,
+    target: Target,
+    are_draws: bool = False,
 ) -> tuple[Frame, float]:
-    """A frame for these (draw, size) states, and their largest standard deviation in it."""
+    """A frame for these (draw, size) states, and their largest standard deviation in it.
+
+    Only if they `are_draws` of the posterior do they show its tails, and are the monotone maps chosen again.
+    """
     count, size = positions.shape
     if not np.all((positions.std(axis=0) > 0) & (gradients.std(axis=0) > 0)):
         return old, np.inf
     frame = Frame.linear(old.centre, old.scale)._replace(quantiles=old.quantiles)
-    is_ample = count >= 2 * size + 10
-    if is_ample:
+    if count < 2 * size + 10:
+        return (old, np.inf) if old.slopes.any() else _fit_matrix(frame, positions, gradients, old.scale)[:2]
+    if not are_draws:
         frame, gradients = _fit_shear(frame, positions, gradients, prior_spread, target)
-    elif old.slopes.any():
-        return old, np.inf
+        return _fit_matrix(frame, positions, gradients)[:2]
+    (quantiles, misfit), fits = best_maps(old, positions, gradients, target.dtype), []
+    for is_lone in np.unique([(misfit < most) & quantiles.any(axis=1) for most in _LONE], axis=0):
+        lone = Frame.linear(old.centre, old.scale)._replace(quantiles=quantiles * is_lone[:, None])
+        sheared, along = _fit_shear(lone, positions, gradients, prior_spread, target)
+        maps = best_maps(old, sheared.straighten(positions), along, target.dtype)[0]
+        fits.append(_fit_matrix(sheared._replace(quantiles=maps), positions, along))
+    # A shear flatters the draws that it was fitted to, so the frame with more of it must win clearly.
+    return fits[0 if fits[0][2] < _WORTHWHILE * fits[-1][2] else -1][:2]
+
+
+def _fit_matrix(
+    frame: Frame, positions: Floats, gradients: Floats, guess: Floats | None = None
+) -> tuple[Frame, float, float]:
+    """The frame with its centre and scale, and the draws' largest deviation and total variance in it.
+
+    `gradients` are by the straightened coordinates. Too few states need a `guess` of the scale.
+    """
+    (count, size), is_ample = positions.shape, guess is None
     mixed = frame.unstretch(frame.straighten(positions))
     _, slope, bend = frame.stretch(mixed)
     gradients = gradients * slope - bend / slope
 
     # The covariance that best matches both is the geometric mean of the draws' and the inverse of the
     # gradients', as in nutpie. A few draws' worth of a guess steadies it.
-    guess = np.diag(np.sqrt(mixed.std(axis=0) / gradients.std(axis=0))) if is_ample else old.scale
+    if guess is None:
+        guess = np.diag(np.sqrt(mixed.std(axis=0) / gradients.std(axis=0)))
     steady = np.eye(size) * (3 if is_ample else size / 2) / count
     spread = np.atleast_2d(np.cov(np.linalg.solve(guess, mixed.T))) + steady
     stiffness = np.atleast_2d(np.cov((gradients @ guess).T)) + steady
@@ -79,7 +108,8 @@ def fit_frame(
     excess = _power(root @ spread @ root, 0.5)
     scale = guess @ np.linalg.solve(root, _power(excess, 0.5))
     centre = mixed.mean(axis=0) - scale @ scale.T @ gradients.mean(axis=0)
-    return frame._replace(centre=centre, scale=scale), float(np.sqrt(np.linalg.eigvalsh(excess)[-1]))
+    variances = np.linalg.eigvalsh(excess)
+    return frame._replace(centre=centre, scale=scale), float(np.sqrt(variances[-1])), float(variances.sum())
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:

@@ -114,7 +114,9 @@ class Chains:
                 each.reshape(-1, self._target.size).astype(float)
                 for each in (recent.position, recent.gradient)
             )
-            run.frame, width = fit_frame(run.frame, positions, gradients, run.prior_spread, self._target)
+            run.frame, width = fit_frame(
+                run.frame, positions, gradients, run.prior_spread, self._target, are_draws=True
+            )
             # NUTS is dear in a poor frame, so it is left until no better one is to come.
             is_last = run.length + ROUND >= run.warmup
             run.width = 0.0 if is_last and width > _WIDEST else float(np.clip(width, 1, _WIDEST))

@@ -90,6 +90,31 @@ def test_gradients_give_a_gaussian_from_few_draws():
     np.testing.assert_allclose(np.linalg.svd(white[1:] - white[0])[1], 1, atol=0.1)
 
 
+def test_draws_mend_a_rough_map_and_give_one_to_a_parameter_at_its_bound():
+    random = np.random.default_rng(0)
+    plain, leaning = random.normal(size=400), random.gumbel(size=400)
+    states = np.c_[plain, leaning], np.c_[plain, 1 - np.exp(-leaning)]
+    rough = Frame.linear(np.zeros(2), np.eye(2))
+    rough.quantiles[0] = 2 * np.tanh(KNOTS / 2) + 0.02 * np.sin(8 * KNOTS) / np.cosh(KNOTS / 2) ** 2
+    frame, width = fit_frame(rough, *states, np.ones(2), stand_in(2), are_draws=True)
+    levels = np.array([0.002, 0.1, 0.5, 0.9, 0.998])
+    white = frame.whiten(np.c_[stats.norm.ppf(levels), stats.gumbel_r.ppf(levels)])
+    np.testing.assert_allclose(white.T, [stats.norm.ppf(levels)] * 2, atol=0.25)
+    assert (frame.is_stretched.tolist(), width) == ([False, True], pytest.approx(1, abs=0.05))
+
+
+def test_a_frame_whose_maps_were_chosen_again_is_still_a_change_of_variable():
+    random = np.random.default_rng(1)
+    first, off = random.gumbel(size=400), random.gumbel(size=400)
+    pull = (1 - np.exp(-off)) / 0.4
+    states = np.c_[0.4 * off + first, first], np.c_[pull, 1 - np.exp(-first) - pull]
+    for prior_spread in ([1, 9], [9, 1]):
+        old = Frame.linear(np.zeros(2), np.eye(2))
+        frame, _ = fit_frame(old, *states, np.array(prior_spread), stand_in(2), are_draws=True)
+        assert not np.triu(np.abs(frame.slopes).sum(axis=0)[np.ix_(frame.order, frame.order)]).any()
+        np.testing.assert_allclose(frame.placed(frame.whiten(states[0]))[0], states[0], atol=1e-8)
+
+
 @pytest.mark.parametrize("detection", [0, 2, 3.5])
 def test_the_first_frame_follows_a_plateau_with_a_wall(detection):
     def energy(position):
