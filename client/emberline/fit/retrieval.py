@@ -28,10 +28,12 @@ from emberline.service.connection import Service
 from emberline.spectra import Order
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Grid
+from emberline_core.requests import DEFAULT_TABLE_TOLERANCE
 
 _OF_OTHER_PARTS = ("gp_variance", "gp_length", "alpha", "T_amplitude", "T_length", "rv_offset", "kzz")
 _STEP_A_LINE_WIDTH = 1.35
 _COARSE_TOLERANCE = 0.1  # which gives the sparsest ladders
+_SAMPLED_TOLERANCE = 0.01  # at the worst point, where lines are sampled: that errs far more
 
 
 class Strip(eqx.Module):
@@ -56,6 +58,7 @@ class Retrieval:
     Attributes:
         segments: The orders of the ordinary spectra. `modelled` has those, and then the sequences' nodes.
         strides: For each view, every how many points of its lattice the coarse model starts with.
+        usual_tolerance: What the default of `table_tolerance` stands for in this fit.
         term: The user's own part of the log-posterior, if any.
     """
 
@@ -93,9 +96,11 @@ class Retrieval:
                 step = each.coverage.step_at(view.wavenumber).min() if each.coverage else 0.0
                 warn_if_unresolved(each.molecule, each.mass, view.lattice.velocity_step, step)
             ready_made.warn_if_coarse(column.species, view.wavenumber, view.element)
-        self.need = Need(
-            column, column.layers, column.table_reach(column.layers), config.atmosphere.table_tolerance
-        )
+        is_sampled = all(view.samples_lists for view in self.views)
+        self.usual_tolerance = _SAMPLED_TOLERANCE if is_sampled else DEFAULT_TABLE_TOLERANCE
+        given = config.atmosphere.table_tolerance
+        tolerance = self.usual_tolerance if given == DEFAULT_TABLE_TOLERANCE else given
+        self.need = Need(column, column.layers, column.table_reach(column.layers), tolerance)
         is_coarse = config.sampler.coarse is not False and config.atmosphere.opacity == "table" and not fixed
         self.strides = [view.stride if is_coarse else 1 for view in self.views]
 

@@ -1,12 +1,12 @@
 """A fit's checks on itself. Each finding is a sentence with its remedy."""
 
 import copy
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.stats import spearmanr
+from scipy.stats import chi2, spearmanr
 from xarray import Dataset
 
 from emberline.fit.exact import Exact
@@ -15,7 +15,6 @@ from emberline.fit.retrieval import Retrieval
 from emberline.inference.posterior import Posterior
 from emberline.parameters.matching import Values
 from emberline.results.diagnostics import Emission, by_order
-from emberline_core.requests import DEFAULT_TABLE_TOLERANCE
 
 MAX_SPREAD = 0.5  # of the log-likelihood's error across draws; a constant error changes no posterior
 
@@ -27,6 +26,7 @@ _THICK_TOP = 0.01  # mean absorption in the first layer
 _UNEXPLAINED = 0.7  # of the data's variance
 _MISFIT = 4.0  # chi-square a pixel, by the data's own errors
 _OUTLIER, _MOST_OUTLIERS = 5.0, 0.05  # in units of the noise; of the pixels
+_SCATTER, _CHANCE = 1.3, 1e-4  # residuals over the noise; how often noise alone may be blamed
 _ALIKE, _FEWEST_PAIRS = 0.4, 100
 
 
@@ -44,7 +44,7 @@ def measure_accuracy(retrieval: Retrieval, posterior: Posterior, exact: Exact) -
     """Recompute some draws in float64: twice the points and layers, more streams, and tight tables."""
     finer, section = copy.copy(retrieval), retrieval.config.atmosphere
     finer.column = column = retrieval.column.refined()
-    tolerance = min(section.table_tolerance, DEFAULT_TABLE_TOLERANCE)
+    tolerance = min(retrieval.need.tolerance, retrieval.usual_tolerance)
     need = Need(column, column.layers, column.table_reach(column.layers), tolerance)
     stride = 1 if all(view.is_on_tables for view in retrieval.views) else 0.5
     slow = Exact(finer, need, stride=stride, share=min(_MOST_POINTS / exact.points, 1))
@@ -129,20 +129,24 @@ def bound_findings(
     return findings
 
 
-def match_findings(spectra: Dataset, robust: Container[str] = ()) -> list[str]:
+def match_findings(
+    spectra: Dataset, robust: Container[str] = (), whitened: Mapping[str, float] | None = None
+) -> list[str]:
     """Whether the data have features, well above their errors, that the model does not follow.
 
-    In the orders named `robust`, a few outliers do not count.
+    In the orders named `robust`, a few outliers do not count. `whitened` has the chi-square of each order
+    with a covariance.
     """
-    left = total = 0.0
+    left = total = misfit = 0.0
     for name, order in by_order(spectra).items():
         flux, weight = order["flux"].values, order["error"].values ** -2.0
         if name in robust:
             size = np.abs(order["standard_residual"].values)
             weight = weight * (size <= max(_OUTLIER, np.quantile(size, 1 - _MOST_OUTLIERS)))
-        left += np.sum((flux - order["model"].values) ** 2 * weight)
+        own = np.sum((flux - order["model"].values) ** 2 * weight)
+        left, misfit = left + own, misfit + (whitened or {}).get(name, own)
         total += np.sum((flux - np.average(flux, weights=weight)) ** 2 * weight)
-    if left < max(_UNEXPLAINED * total, _MISFIT * spectra.sizes["pixel"]):
+    if left < _UNEXPLAINED * total or misfit < _MISFIT * spectra.sizes["pixel"]:
         return []
     return [
         "The model follows little of the structure in the data, so these numbers may only reflect the "
@@ -150,8 +154,28 @@ def match_findings(spectra: Dataset, robust: Container[str] = ()) -> list[str]:
     ]
 
 
-def residual_notes(spectra: Dataset) -> list[str]:
-    """Whether noise that is taken as independent is not. It goes by ranks, which outliers do not swamp."""
+def scatter_notes(spectra: Dataset, robust: Container[str] = ()) -> list[str]:
+    """Whether any order's residuals are far larger than its noise, as that was fitted."""
+    sizes = {}
+    for name, order in by_order(spectra).items():
+        value, pixels = np.sum(order["standard_residual"].values ** 2), order.sizes["pixel"]
+        if name not in robust and value > max(_SCATTER**2 * pixels, chi2.isf(_CHANCE, pixels)):
+            sizes[name] = np.sqrt(value / pixels)
+    if not sizes:
+        return []
+    worst = max(sizes, key=sizes.__getitem__)
+    where = f" of {worst}" * bool(worst) + f", the worst of {len(sizes)} such orders," * (len(sizes) > 1)
+    return [
+        f"The residuals{where} are {sizes[worst]:.1f} times the noise, so the intervals are too narrow. Give "
+        "the model what it lacks, or a prior to error_scale or jitter."
+    ]
+
+
+def residual_notes(spectra: Dataset, whitened: Container[str] = ()) -> list[str]:
+    """Whether noise that is taken as independent is not. It goes by ranks, which outliers do not swamp.
+
+    The orders in `whitened` have a covariance, which their residuals are rid of.
+    """
     pairs = [
         np.c_[residual[:-1], residual[1:]]
         for order in by_order(spectra).values()
@@ -160,9 +184,11 @@ def residual_notes(spectra: Dataset) -> list[str]:
     ]
     if sum(map(len, pairs)) < _FEWEST_PAIRS or not (alike := spearmanr(np.vstack(pairs))[0]) > _ALIKE:
         return []
+    remedy = 'noise.model = "gp-matern32" allows for that.'
+    if all(name in whitened for name in by_order(spectra)):
+        remedy = "The data's covariance does not explain it, so the model probably lacks something."
     return [
-        f"Neighbouring residuals have a correlation of {alike:.2f}, so the intervals are too narrow. "
-        'noise.model = "gp-matern32" allows for that.'
+        f"Neighbouring residuals have a correlation of {alike:.2f}, so the intervals are too narrow. {remedy}"
     ]
 
 

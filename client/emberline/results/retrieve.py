@@ -199,9 +199,13 @@ def _check(result: Result, retrieval: Retrieval, exact: Exact, progress: Progres
         if not retrieval.segments:
             return
         robust = [each.name for each in retrieval.segments if each.observation.noise.model == "student-t"]
-        summary["warnings"] += checks.match_findings(result.spectra, robust)
-        summary["notes"] += checks.residual_notes(result.spectra)
-        summary["chi_square"] = diagnostics.chi_square(retrieval, result.spectra)
+        summary["chi_square"] = found = diagnostics.chi_square(retrieval, result.spectra)
+        whitened = {
+            x.name: found[x.name]["value"] for x in retrieval.segments if x.order.covariance is not None
+        }
+        summary["warnings"] += checks.match_findings(result.spectra, robust, whitened)
+        summary["notes"] += checks.scatter_notes(result.spectra, robust)
+        summary["notes"] += checks.residual_notes(result.spectra, whitened)
         for name, share in zip(config.absorbers, result._datasets["species"]["share"].values, strict=True):
             pairs = diagnostics.best_line_pairs(retrieval, name, summary["photosphere"]["temperature"])
             summary["species"][name] = {

@@ -4,11 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import xarray
 from astropy import constants, units
 
 import emberline as el
 from emberline.fit.exact import Exact
-from emberline.results import diagnostics, figures
+from emberline.results import checks, diagnostics, figures
 from emberline.results.bolometric import bolometric, filled
 from support.observing import data, write
 from support.tables import write_hdf5
@@ -90,3 +91,20 @@ def test_chi_square_and_the_figure(fitted):
     assert (top.get_xscale(), len(bars["model in filters"])) == ("log", 1)
     np.testing.assert_allclose(np.array(bars["simulated red"])[..., 0], np.outer(RED, [0.95, 1.05]))
     np.testing.assert_allclose(bars["simulated camera"][0][:, 0], [3.2, 3.8], rtol=1e-3)
+
+
+def test_residuals_are_judged_by_the_covariance():
+    def spectra(residual, standard):
+        columns = {"flux": residual, "model": 0 * residual, "error": 1 + 0 * residual}
+        columns |= {"standard_residual": standard, "band_with_gp": np.nan * residual}
+        columns |= {"coordinate": np.arange(300), "order": ["ifu"] * 300}
+        return xarray.Dataset({name: ("pixel", each) for name, each in columns.items()})
+
+    wave, white = 4 * np.sin(np.arange(300) / 30), np.random.default_rng(0).normal(size=300)
+    explained, unexplained = spectra(wave, white), spectra(wave, wave)
+    assert checks.match_findings(explained)
+    assert not checks.match_findings(explained, whitened={"ifu": white @ white})
+    assert not checks.scatter_notes(explained) + checks.residual_notes(explained, ["ifu"])
+    assert f"of ifu are {np.mean(wave**2) ** 0.5:.1f} times the noise" in checks.scatter_notes(unexplained)[0]
+    assert not checks.scatter_notes(unexplained, robust=["ifu"])
+    assert "covariance does not explain" in checks.residual_notes(unexplained, ["ifu"])[0]
