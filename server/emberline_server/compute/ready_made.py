@@ -77,10 +77,8 @@ class Interpolated:
         points = self.source.table.wavenumber
         around = np.clip(below + np.arange(-1, 3)[:, None], 0, len(points) - 1)
         values = self.source.read(deep, warm, range(around.min(), around.max() + 1))
-        before, low, high, after = (
-            np.log(np.maximum(values[..., each], _FLOOR) / CROSS_SECTION_UNIT)
-            for each in around - around.min()
-        )
+        values = np.log(np.maximum(values, _FLOOR) / CROSS_SECTION_UNIT)
+        before, low, high, after = (values[..., each] for each in around - around.min())
         step = points[below + 1] - points[below]
         share = np.clip((wavenumber - points[below]) / step, 0, 1)
         left, right = before - 2 * low + high, low - 2 * high + after

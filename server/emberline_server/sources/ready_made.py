@@ -25,6 +25,7 @@ _ROUNDING = 1e-6  # relative, of an axis that was written in float32
 _HOLE = 20  # a step this many times the usual one
 _LARGEST = 1e-8  # cm2; the core of an atom's resonance line reaches 1e-10
 _FAINTEST_PER_GRAM = 1e-15  # cm2; a table whose largest value is less must be per molecule
+_KEPT_VALUES = 1 << 18
 _CONVENTIONS = [
     "The logarithm is interpolated by limited cubics in ln T and ln P.",
     "Between the table's wavenumbers it is interpolated where the lines are resolved, and else the nearest.",
@@ -46,7 +47,10 @@ class ReadyMade:
     def read(self, pressures: range, temperatures: range, points: range) -> Floats:
         """cm2 per molecule, by those axes."""
         table = self.table
-        values = table.read(pressures, temperatures, points).astype(np.float64)
+        if len(table.pressure) * len(table.temperature) * len(points) <= _KEPT_VALUES:
+            values = _slab(self, points)[np.ix_(pressures, temperatures)].astype(np.float64)
+        else:
+            values = table.read(pressures, temperatures, points).astype(np.float64)
         values *= table.unit * (self.mass * ATOMIC_MASS if table.is_per_gram else 1)
         # Wings that were summed by a Fourier transform scatter about zero.
         least = -1e-6 * values.max(axis=2, keepdims=True, initial=0, where=values < _LARGEST)
@@ -61,6 +65,13 @@ class ReadyMade:
                 f"and {table.wavenumber[points[point]]:.6g} cm-1, which cannot be. {remedy}"
             )
         return np.maximum(values, 0)
+
+
+@lru_cache(maxsize=4)
+def _slab(source: ReadyMade, points: range) -> Floats:
+    """At all pressures and temperatures. The tiles of a block ask for the same points many times over."""
+    table = source.table
+    return table.read(range(len(table.pressure)), range(len(table.temperature)), points)
 
 
 @lru_cache(maxsize=8)
