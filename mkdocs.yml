@@ -10,7 +10,7 @@ validation:
   unrecognized_links: warn
 nav:
   - Start: index.md
-  - Tutorials: [tutorial.md, python.md, own-model.md, chemistry.md, clouds.md, transits.md]
+  - Tutorials: [tutorial.md, python.md, own-model.md, chemistry.md, clouds.md, transits.md, sequences.md]
   - Guides: [how-to.md, prepare.md, methods.md, sampling.md, evidence.md, troubleshooting.md, export.md]
   - Deployment: [server.md, http-api.md, store.md]
   - Reference: [config.md, parameters.md, spectra.md, instruments.md, sky.md, noise.md, line-lists.md, tables.md, builtin-data.md, conventions.md, api.md]

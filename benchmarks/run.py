@@ -19,6 +19,7 @@ import evidence_rows  # noqa: E402, F401
 import chemistry_rows  # noqa: E402, F401
 import sky_rows  # noqa: E402, F401
 import scattering_rows  # noqa: E402, F401
+import sequence_rows  # noqa: E402, F401
 import server_rows  # noqa: E402, F401
 from bench import ROWS, Bench, SkippedError  # noqa: E402
 

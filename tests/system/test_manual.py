@@ -23,7 +23,7 @@ from support.servers import BIN, LOOPBACK, Process, Server, emberline, environme
 from support.synthetic import ExomolList, as_bytes, packed, par_records
 
 HERE = "README index python tutorial own-model how-to spectra export line-lists builtin-data server http-api"
-HERE += " evidence"
+HERE += " sequences evidence"
 # test_packages.py runs these pages' demos, and test_lists_at_size.py the example's README.
 # `make bench` is the page on performance.
 ELSEWHERE = "clouds transits transfer performance"
@@ -96,6 +96,17 @@ def test_fits_from_python_in_the_readme_and_the_manual(tmp_path):
 )
 def test_the_examples_of_clouds_and_transits(tmp_path, page, result):
     assert float(run(f"docs/{page}.md", "python", tmp_path, then=f"print({result}.min())")) > 0
+
+
+@pytest.mark.validation
+def test_the_page_on_time_series(tmp_path):
+    run("docs/sequences.md", "sh", tmp_path)
+    summary = json.loads((tmp_path / "sequence-demo/summary.json").read_text())
+    assert (summary["converged"], summary["warnings"]) == (True, [])
+    assert summary["sequences"]["templates"]["CO"]["is_detected"]
+    for row in summary["parameters"].values():
+        assert abs(row["median"] - row["truth"]) <= 0.9 * (row["q95"] - row["q05"]) + 1e-9
+    assert all((tmp_path / name).stat().st_size for name in ("night.toml", "injected.npz"))
 
 
 @pytest.mark.validation

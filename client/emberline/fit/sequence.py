@@ -185,9 +185,10 @@ class FrameSequence:
             total += jnp.where(is_served & ~jnp.isnan(own), own, -math.inf)
         return total
 
-    def seen(self, pixels: Floats, values: Values, night: int) -> list[Floats]:
+    def seen(self, pixels: Floats, values: Values, night: int, *, is_smeared: bool = True) -> list[Floats]:
         """For each order, the (frame, pixel) change in ln(flux) that the planet makes."""
         orbit, orders = self.orbits[night], self.nights[night].orders
+        orbit = orbit if is_smeared else orbit.middle
         shift = self.planet.velocity(orbit, values, np) / self.step
         return [
             in_frames(pixels[nodes], places(x.wavenumber, own.order.wavenumber), shift, orbit.weight)

@@ -19,16 +19,15 @@ _INSIDE = 0.002  # of a prior's reach: a start keeps this far from its ends
 
 
 class Velocities:
-    """`cleaned` holds each sequence's nights, in place of those that are fitted."""
+    """`cleaned` holds all their nights, in place of those that are fitted."""
 
-    def __init__(
-        self, sequences: list[FrameSequence], cleaned: list[list[list[Cleaned]]] | None = None
-    ) -> None:
+    def __init__(self, sequences: list[FrameSequence], cleaned: list[list[Cleaned]] | None = None) -> None:
         self._planet = planet = sequences[0].planet
+        orbits = [(each, orbit) for each in sequences for orbit in each.orbits]
+        nights = cleaned or [night for each in sequences for night in each.cleaned]
         self._nights = [
             (sequence, orbit, [(Correlator(each.filtered, each.place), each.nodes) for each in orders])
-            for sequence, nights in zip(sequences, cleaned or [x.cleaned for x in sequences], strict=True)
-            for orbit, orders in zip(sequence.orbits, nights, strict=True)
+            for (sequence, orbit), orders in zip(orbits, nights, strict=True)
         ]
         step = min(each.step for each in sequences)
         sine = max(np.abs(np.sin(2 * np.pi * orbit.phase)).max() for _, orbit, _ in self._nights)

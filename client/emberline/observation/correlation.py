@@ -105,6 +105,11 @@ class VelocityMap:
         parts = [each.along(np.array(kp), np.array(vsys), self._offset) for each in self._nights]
         return float(np.concatenate(parts).sum() / self._spread)
 
+    def scatter(self, kp: float) -> float:
+        """The sum's root mean square, over the half of the map that is nearest to this kp."""
+        apart = np.abs(self.plane.kp - kp)
+        return float(self._spread * np.mean(self.signal_to_noise[apart <= np.median(apart)] ** 2) ** 0.5)
+
     def peaks(self) -> list[Peak]:
         """Those within the search, highest first. One that lies on a higher one's ridge is left out."""
         plane, values = self.plane, np.where(self.plane.is_searched, self.signal_to_noise, -np.inf)

@@ -83,9 +83,9 @@ def velocities_figure(maps: Dataset, summary: Mapping[str, Any]) -> Figure:
 
 
 def components_figure(summary: Mapping[str, Any]) -> Figure:
-    """The signal and the lines' strength, against the number of components removed."""
+    """The signal, the lines' strength and the noise, against the number of components removed."""
     figure, rows = Figure(figsize=(WIDTH, 3.2), layout="constrained"), summary["components"]
-    left, right = figure.subplots(1, 2, sharex=True)
+    left, right, last = figure.subplots(1, 3, sharex=True)
     counts = [each["components"] for each in rows]
     left.plot(counts, [each["at_fit"] for each in rows], "o-", color=MODEL, label="at the fit")
     highest = [each["peak"]["signal_to_noise"] for each in rows]
@@ -94,8 +94,11 @@ def components_figure(summary: Mapping[str, Any]) -> Figure:
     left.legend(frameon=False)
     strength, error = ([each[key] for each in rows] for key in ("strength", "strength_error"))
     right.errorbar(counts, strength, error, fmt="o", color=MODEL)
-    right.axhline(1, color="0.5", lw=0.8)
-    for axes, label in ((left, "S/N"), (right, "the lines' strength, over the fit's")):
+    last.plot(counts, [each["excess_noise"] for each in rows], "o-", color=MODEL)
+    for axes in (right, last):
+        axes.axhline(1, color="0.5", lw=0.8)
+    labels = "S/N", "the lines' strength, over the fit's", "noise, over the likelihood's"
+    for axes, label in zip((left, right, last), labels, strict=True):
         axes.axvline(
             next(each["components"] for each in rows if each["is_fitted"]), color="0.9", lw=14, zorder=0
         )

@@ -9,7 +9,7 @@ from xarray import Dataset
 
 from emberline.fit.exact import Exact
 from emberline.fit.retrieval import Retrieval
-from emberline.fit.sequence import FrameSequence
+from emberline.fit.sequence import Cleaned, FrameSequence
 from emberline.fit.velocities import Velocities
 from emberline.observation.correlation import TRIALS, VelocityMap
 from emberline.parameters.matching import Values
@@ -21,7 +21,8 @@ DETECTED = 0.001  # the highest chance of a false alarm
 _MORE_COMPONENTS = (-2, -1, 0, 1, 2, 5)
 _RIVALS = 3
 _TRAIL = 60.0  # km/s to each side of the planet
-_FRAGILE = 3.0  # times its error, by which the lines' strength may change with one component
+_EXCESS = 1.2  # noise along a trail, over the likelihood's
+_BRIGHT = 12.0  # S/N in one order
 
 
 def describe(retrieval: Retrieval, best: Values, exact: Exact) -> tuple[dict[str, Any], dict[str, Dataset]]:
@@ -79,24 +80,33 @@ def _by_components(
     sequences: list[FrameSequence], pixels: Floats, best: Values, at: tuple[float, float]
 ) -> list[dict[str, Any]]:
     """The frames are filtered anew, and the best fit is held but for a factor on its lines."""
-    models = [[each.seen(pixels, best, night) for night in range(len(each.nights))] for each in sequences]
+    models = [
+        (each.seen(pixels, best, night), each.seen(pixels, best, night, is_smeared=False))
+        for each in sequences
+        for night in range(len(each.nights))
+    ]
     own, rows = np.array([each.section.components for each in sequences]), []
     for more in [each for each in _MORE_COMPONENTS if own.min() + each >= 0]:
         pairs = zip(sequences, own + more, strict=True)
         cleaned = [each.cleaned_with(int(count)) if more else each.cleaned for each, count in pairs]
-        if not all(night for each in cleaned for night in each):
+        nights = [night for each in cleaned for night in each]
+        if not all(nights):
             continue
-        cross = power = 0.0
-        for nights, seen in zip(cleaned, models, strict=True):
-            for orders, model in zip(nights, seen, strict=True):
-                for number, order, _, _ in orders:
-                    left = order.of(model[number][:, order.pixels])
-                    cross, power = cross + np.sum(left * order.residual), power + np.sum(left**2)
-        power = max(power, 1e-30)
+        sums, rests = [], [list[Cleaned]() for _ in nights]
+        for orders, model, rest in zip(nights, models, rests, strict=True):
+            for each in orders:
+                order = each.filtered
+                left, sharp = (order.of(x[each.number][:, order.pixels]) for x in model)
+                sums.append([np.sum(left * order.residual), np.sum(left**2), np.sum(sharp**2)])
+                rest.append(each._replace(filtered=order._replace(residual=order.residual - left)))
+        cross, power, sharp_power = np.sum(sums, axis=0) + np.array([0, 1e-30, 1e-30])
+        noise = Velocities(sequences, rests).map(pixels, best).scatter(at[0])
         rows.append(
             {"components": int(own[0] + more), "is_fitted": not more}
-            | _peak(Velocities(sequences, cleaned).map(pixels, best), at)
+            | _peak(Velocities(sequences, nights).map(pixels, best), at)
             | {"strength": float(cross / power), "strength_error": float(power**-0.5)}
+            | {"excess_noise": float(noise / sharp_power**0.5)}
+            | {"brightest_order": float(np.max(sums, axis=0)[1] ** 0.5)}
         )
     return rows
 
@@ -151,11 +161,15 @@ def findings(summary: Mapping[str, Any]) -> list[str]:
             f"{whole['false_alarm']:.2g}. What the fit takes from them may be noise, or the priors. Check "
             "the phases, the velocities and data.medium; an injected planet shows what could be seen."
         ]
-    own = next(each for each in rows if each["is_fitted"])
-    return [
-        f"With {each['components']} components the planet's lines are {each['strength']:.2f} times as strong "
-        f"as in the fit, so the filter may have left some of the sky. Raise sequence.components."
-        for each in rows
-        if each["components"] == own["components"] + 1
-        and abs(each["strength"] - own["strength"]) > _FRAGILE * each["strength_error"]
-    ]
+    own, found = next(each for each in rows if each["is_fitted"]), []
+    if own["excess_noise"] > _EXCESS:
+        found.append(
+            f"The filter leaves noise that is {own['excess_noise']:.2f} times as strong along a trail as the "
+            "likelihood assumes, so the intervals are too narrow by as much. Raise sequence.components."
+        )
+    if own["brightest_order"] > _BRIGHT:
+        found.append(
+            f"The planet has an S/N of {own['brightest_order']:.0f} in one order, and steers the filter. "
+            "Its lines may come out 5 % weak or more. Measure that by injecting the best fit at another vsys."
+        )
+    return found
