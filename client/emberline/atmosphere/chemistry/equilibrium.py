@@ -88,7 +88,8 @@ class _System:
             )
             change = misfit + self.slopes @ shift
             matters = jnp.exp(jnp.minimum(weight + share + jnp.maximum(change, 0), 0))
-            error = jnp.max(matters * (jnp.abs(change) + 1e-6 * jnp.abs(misfit)))
+            size = jnp.abs(change)  # a long step leaves an error as large as itself, and so counts for more
+            error = jnp.max(matters * (size * jnp.clip(100 * size, 1, 100) + 1e-6 * jnp.abs(misfit)))
             caution = jnp.maximum(count / _BOLD_STEPS, 1)
             highest = jnp.minimum(jnp.maximum(share + 2 / caution, -3.0), 0.1)
             share = jnp.clip(share + change, jnp.maximum(share - 3 / caution, least), highest)
