@@ -42,8 +42,8 @@ def bolometric(retrieval: Retrieval, posterior: Posterior) -> dict[str, Any] | N
     is_seen = _is_observed(retrieval, wavenumber)
     observed = np.sum([np.trapezoid((flux * is_seen)[:, run], wavenumber[run]) for run in runs], axis=0)
     shares = {
-        "observed": float(np.median(observed / total)),
-        "filled": float(np.median(1 - modelled / total)),
+        "observed": float(np.nanmedian(observed / total)),
+        "filled": float(np.nanmedian(1 - modelled / total)),
     }
     if not (shares["observed"] >= LEAST_OBSERVED and shares["filled"] <= MOST_FILLED):
         return None

@@ -185,7 +185,7 @@ def residual_notes(spectra: Dataset, whitened: Container[str] = ()) -> list[str]
     if sum(map(len, pairs)) < _FEWEST_PAIRS or not (alike := spearmanr(np.vstack(pairs))[0]) > _ALIKE:
         return []
     remedy = 'noise.model = "gp-matern32" allows for that.'
-    if all(name in whitened for name in by_order(spectra)):
+    if np.mean([name in whitened for name in spectra["order"].values]) > 0.5:
         remedy = "The data's covariance does not explain it, so the model probably lacks something."
     return [
         f"Neighbouring residuals have a correlation of {alike:.2f}, so the intervals are too narrow. {remedy}"

@@ -48,7 +48,9 @@ def spectra_dataset(retrieval: Retrieval, posterior: Posterior, exact: Exact) ->
     )
     found = jax.device_get([predict(each, draw) for each, draw in zip(pixels, draws, strict=True)])
     without, at_best = [each.model for each in found[: len(everything)]], found[len(everything)]
-    model, mean, spread = np.swapaxes([each[:3] for each in found[len(everything) + 1 :]], 0, 1)
+    # A Laplace approximation's draws may lie where the priors are cut off, and have no spectrum.
+    drawn = [each[:3] for each in found[len(everything) + 1 :] if np.isfinite(each.model).all()]
+    model, mean, spread = np.swapaxes(drawn or [at_best[:3]], 0, 1)
 
     def joined(field: str) -> tuple[str, Floats]:
         return "pixel", np.concatenate([getattr(each.order, field) for each in segments])

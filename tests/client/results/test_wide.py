@@ -17,7 +17,7 @@ from support.tables import write_hdf5
 pytestmark = pytest.mark.filterwarnings("ignore::emberline_core.errors.EmberlineWarning")
 
 BEST = {"radius": np.array(1.0), "error_scale_blue": np.array(2.0)}
-POSTERIOR = SimpleNamespace(optimum=BEST, draws=lambda _: [BEST] * 2)
+POSTERIOR = SimpleNamespace(optimum=BEST, draws=lambda _: [BEST, BEST | {"radius": np.array(np.nan)}])
 BLUE, RED = np.geomspace(1, 3, 12), np.geomspace(4, 9, 9)
 COVARIANCE = 1e-6 * 0.7 ** np.abs(np.subtract.outer(range(12), range(12)))
 
@@ -86,6 +86,7 @@ def test_chi_square_and_the_figure(fitted):
     value = residual @ np.linalg.solve(COVARIANCE, residual)
     expected = {"value": value, "with_fitted_noise": value / 4, "pixels": 12}
     assert diagnostics.chi_square(retrieval, spectra)["blue"] == pytest.approx(expected, rel=1e-4)
+    np.testing.assert_allclose(spectra["band"][1], spectra["model"])  # the draw with no spectrum is left out
     top, _ = figures.fit_figure(spectra, simulated=True).axes
     bars = {each.get_label(): each.lines[2][0].get_segments() for each in top.containers}
     assert (top.get_xscale(), len(bars["model in filters"])) == ("log", 1)
