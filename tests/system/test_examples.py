@@ -33,7 +33,7 @@ def test_wasp39b_bounds_its_carbon_dioxide(fitted):
 
 
 @pytest.mark.parametrize("name", ["2mass0415", "hr8799e"])
-def test_a_wide_spectrum_runs_to_its_luminosity_or_says_nothing_of_it(fitted, name):
+def test_a_wide_spectrum_is_fitted_within_its_noise(fitted, name):
     summary = fitted(name)
     assert len(summary["chi_square"]) == 2
-    assert bool(summary["bolometric"]) == (name == "2mass0415")
+    assert not [each for each in summary["notes"] if "times the noise" in each]
