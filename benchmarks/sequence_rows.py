@@ -22,7 +22,7 @@ TRUTH |= {f"log10_mmr_{name}": amount for name, amount in AMOUNTS.items()}
 
 
 def night(inputs, frames=FRAMES):
-    """40 orders of 1800 pixels at R = 45,000 and S/N 200, on a planet like WASP-77 A b."""
+    """40 orders of 1800 pixels at R = 45,000 and S/N 100, on a planet like WASP-77 A b."""
     starts, pixels = np.r_[np.geomspace(1.48, 1.78, 20), np.geomspace(1.98, 2.44, 20)], np.arange(1800)
     if inputs.small:
         starts, pixels = starts[-5:-3], pixels[:400]
@@ -43,7 +43,7 @@ def night(inputs, frames=FRAMES):
         tables["atmosphere"] |= {"pressure_bar": [1e-6, 30], "temperature_range": [250, 4500]}
         tables["atmosphere"]["cia"] = inputs.cia()
         wavelengths, phases = starts[:, None] * np.exp(pixels / 1.5e5), np.linspace(0.32, 0.47, frames)
-        quality = 2000 if inputs.small else 200
+        quality = 500 if inputs.small else 100
         write_frames(folder / "frames.npz", [simulated_night(wavelengths, phases, quality, 0)])
         config = load_config(write_config(folder / "fit.toml", tables), fixing(TRUTH))
         inject(Retrieval(config, el.connect(), fixed=True), folder / "frames.npz")

@@ -36,7 +36,7 @@ def read_nights(data: DataSection, sequence: SequenceSection, sky: Any = None) -
             if not np.isfinite(values).all():
                 lacking = series["number"][~np.isfinite(values)].astype(int).tolist()
                 raise EmberlineError(
-                    f"the frames {lacking} have no {key}. Fill it in, or use sequence.exclude_frames."
+                    f"the frames {lacking} have no {key} value. Add it, or use sequence.exclude_frames."
                 )
         phase, velocity = _phase(series, sequence, place), _velocity(series, data, sequence, place)
         time = series.get("bjd", series.get("mjd", series.get("night", 0 * phase)))

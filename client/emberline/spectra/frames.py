@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from emberline.spectra import axis, headings
+from emberline.spectra import axis, cells, headings
 from emberline.spectra.choice import standard_deviation
 from emberline.spectra.named_arrays import read_arrays
 from emberline.spectra.orders import _select
@@ -81,6 +81,9 @@ def read_frames(data: DataSection, sequence: SequenceSection) -> Frames:
         orders, series = _simulated(arrays, data)
     else:
         table = read_arrays(sequence.table, data.decimal, data.encoding) if sequence.table else Table([])
+        names = [each.name for each in table.columns]
+        if names and (not any(names) or any(map(cells.is_number, names))):
+            raise EmberlineError(f"{sequence.table} has no headings, or a fault in its first row. Mend that.")
         if is_folder:
             orders, series = _folder(data, sequence, table)
         else:

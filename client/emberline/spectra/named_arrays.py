@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from emberline.spectra import cells
 from emberline.spectra.arrays import medium_keywords
-from emberline.spectra.delimited import read_delimited
+from emberline.spectra.delimited import read_delimited, split
 from emberline.spectra.described import read_described
 from emberline.spectra.keywords import facts
 from emberline.spectra.table import Column, Table
@@ -29,7 +30,7 @@ def read_arrays(path: Path, decimal: str | None = None, encoding: str | None = N
     text = "" if reader else decode(content, path, encoding)
     try:
         if reader is None:
-            return read_described(text) or read_delimited(text, decimal)
+            return read_described(text) or _text(text, decimal)
         try:
             return reader(content, path.name.partition(".")[0])
         except EmberlineError:
@@ -40,6 +41,28 @@ def read_arrays(path: Path, decimal: str | None = None, encoding: str | None = N
             ) from None
     except EmberlineError as error:
         raise EmberlineError(f"{path}: {error}") from None
+
+
+def _text(text: str, decimal: str | None) -> Table:
+    """Unlike a spectrum, it may have just one column of numbers, under a first line of headings."""
+    try:
+        return read_delimited(text, decimal)
+    except EmberlineError as error:
+        if "no rows of numbers" not in str(error):
+            raise
+    lines = [each for each in text.splitlines() if each.strip()]
+    separator = next((each for each in "\t;|," if lines and each in lines[0]), " ")
+    rows = [split(each, separator) for each in lines]
+    if len(rows) < 2 or len(set(map(len, rows))) > 1:
+        raise EmberlineError("it is no table. Give a line of headings, and then a row for each frame.")
+    columns, numbers = [], list(range(2, len(rows) + 1))
+    for name, *own in zip(*rows, strict=True):
+        try:
+            mark = decimal or cells.decimal_mark(own) or "."
+            columns.append(Column(name, cells.to_numbers(own, numbers, mark, decimal is not None)))
+        except EmberlineError as fault:  # it matters only if the column is used
+            columns.append(Column(name, np.array(own, dtype=object), fault=str(fault)))
+    return Table(columns)
 
 
 def _npy(content: bytes, name: str) -> Table:

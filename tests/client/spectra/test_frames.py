@@ -113,6 +113,12 @@ def test_nights_are_parted_by_their_times_or_their_numbers(tmp_path, key):
         assert_same(found, NIGHT[first::2])
 
 
+@pytest.mark.parametrize("row", ["{}", "frame.fits,{}"])
+def test_a_table_may_have_one_column_of_numbers(tmp_path, row):
+    (table := tmp_path / "times.csv").write_text("\n".join([*map(row.format, ["phase", *PHASES]), ""]))
+    assert_same(*read(saved(tmp_path, phase=None), table=table))
+
+
 def test_a_transits_phases_run_through_zero(tmp_path):
     (found,) = read(saved(tmp_path, phase=(PHASES - 0.42) % 1))
     assert found.series["phase"] == pytest.approx(PHASES - 0.42)
