@@ -77,4 +77,5 @@ def _has_kinks(config: Config) -> bool:
         knots += own[0], own[-1]
     low, high = section.pressure_bar
     is_inside = any(1.001 * max(low, _THIN) < knot < 0.999 * high for knot in knots)
-    return is_inside or section.temperature in ("table", "madhusudhan-seager")
+    is_reacting = section.chemistry == "equilibrium"  # gases rain out or freeze in at some pressure
+    return is_inside or is_reacting or section.temperature in ("table", "madhusudhan-seager")
