@@ -10,11 +10,13 @@ validation:
   unrecognized_links: warn
 nav:
   - Start: index.md
-  - Tutorials: [tutorial.md, python.md, own-model.md, chemistry.md, clouds.md, transits.md, sequences.md]
-  - Guides: [how-to.md, prepare.md, methods.md, sampling.md, evidence.md, troubleshooting.md, export.md]
-  - Deployment: [server.md, http-api.md, store.md]
-  - Reference: [config.md, parameters.md, spectra.md, instruments.md, sky.md, noise.md, line-lists.md, tables.md, builtin-data.md, conventions.md, api.md]
-  - Evidence: [validation.md, performance.md, untested.md]
+  - Fit a spectrum: [tutorial.md, transits.md, sequences.md, prepare.md, evidence.md, how-to.md, troubleshooting.md]
+  - Describe the data: [spectra.md, instruments.md, sky.md, noise.md]
+  - Choose the model: [methods.md, config.md, parameters.md, chemistry.md, clouds.md]
+  - Get opacities: [line-lists.md, tables.md, builtin-data.md, export.md]
+  - Write a script: [python.md, own-model.md, api.md]
+  - Serve a group: [server.md, http-api.md, store.md]
+  - Check a result: [sampling.md, conventions.md, validation.md, performance.md, untested.md]
   - Development: [architecture.md, opacity.md, transfer.md, contributing.md]
 hooks: [tools/parameter_page.py]
 plugins:

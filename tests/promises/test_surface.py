@@ -130,6 +130,13 @@ def holds(old, new):
     if old.startswith("/"):
         (path, before), (other, after) = old.split(" ", 1), new.split(" ", 1)
         return path == other and widens(json.loads(after), json.loads(before), path.rpartition("/")[2])
+    if old.startswith("emberline"):
+        before, after = old.split(), new.split()
+        pairs = zip(before, after, strict=False)
+        return len(before) == len(after) and all(
+            a == b or (not a.startswith("-") and "|" in a and {*a.split("|")} < {*b.split("|")})
+            for a, b in pairs
+        )
     head, star, keywords = old.removesuffix(")").partition(", **")
     added = r"(, \*)?(, \w+=[^,]+)+"
     if head.endswith("("):  # it took no argument, so no comma comes first
@@ -142,6 +149,10 @@ def test_a_promise_is_told_from_a_break():
     assert holds("f()", "f(a=1, *, b=2)")
     assert not any(holds("f()", new) for new in ("f(a)", "f(a=1, *, b)", "g(a=1)"))
     assert not any(holds("f(a, b=1)", new) for new in ("f(a, b=2)", "f(a, b=1, c)", "f(a, c=0, b=1)"))
+    assert holds("emberline a --b x|y = x", "emberline a --b x|y|z = x")
+    assert not any(
+        holds("emberline a --b x|y = x", f"emberline a --b {new}") for new in ("x|z = x", "x|y = y")
+    )
     old = '/a {"default": "x", "enum": ["x", "y"]}'
     assert holds(old, '/a {"default": "x", "enum": ["x", "y", "z"]}')
     assert not holds(old, '/a {"default": "x", "enum": ["x", "z"]}')

@@ -101,6 +101,8 @@ def first_config(sections: Mapping[str, DataSection], folder: Path, wishes: Wish
     atmosphere, pressures, parameters = _model(kind, list(files.values()), wishes)
     extent = np.concatenate([each.reach for each in files.values()])
     tables = opacity_tables(extent, highest, pressures, wishes.absorbers, wishes.cia, folder)
+    if ("guillot" in atmosphere or "gradient" in atmosphere) and "temperature_range" not in tables["limits"]:
+        tables["limits"] += "\ntemperature_range = [100, 4500]  # these priors reach beyond any line list"
     motion = [RV] * (highest > SHOWS_RV) + [VSINI, Q1, Q2] * (highest > SHOWS_VSINI and kind != "transit")
     parameters = [
         *(each.line() for each in motion),

@@ -9,15 +9,18 @@ from astropy.io import fits
 from astropy.table import Table
 from typer.testing import CliRunner
 
+import emberline as el
 from emberline.cli import app
 from emberline.config.loading import load_config
 from emberline.config.proposal import BUILTIN_RANGES
 from emberline.fit.column import Column
+from emberline.fit.retrieval import Retrieval
 from emberline.fit.segment import read_segments
 from emberline.parameters.matching import Parameters
 from emberline.spectra import read_orders
 from emberline_core.errors import EmberlineError
 from emberline_server.builtin import carbon_monoxide, hydrogen_continuum
+from support.observing import write
 
 
 @pytest.fixture(autouse=True)
@@ -48,6 +51,16 @@ def free_parameters(config):
     read_segments(config, parameters)
     parameters.finish()
     return set(parameters.free)
+
+
+@pytest.mark.filterwarnings("ignore::emberline.EmberlineWarning")
+@pytest.mark.parametrize(("heading", "level"), [("fp/fs", 1e-3), ("flux(mJy)", 2), ("depth", 0.02)])
+def test_its_priors_stay_within_a_line_lists_temperatures(tmp_path, heading, level):
+    path = write(
+        tmp_path / "a.csv", wavelength_um=np.linspace(2, 4.5, 60), **{heading: level}, err=level / 50
+    )
+    init(path, "--absorber", "CO=builtin:CO", "--cia", "builtin:H2-H2")
+    assert Retrieval(load_config("a.toml"), el.connect()).need.temperatures.max() < 9000
 
 
 def test_with_no_flags_it_needs_no_network_and_says_what_it_assumed(tmp_path):
