@@ -37,11 +37,13 @@ def configure_jax() -> None:
 def tune_process() -> None:
     """Before JAX's first computation. The user's own flags for XLA come last, and so they win."""
     gc.set_threshold(20_000, 10, 50)  # tracing makes many objects, and full collections took a tenth of it
-    # On a CPU with AVX-512, XLA otherwise uses half of each register.
-    flags = ["--xla_cpu_prefer_vector_width=512"]
-    if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it has dropped
-        # These halve the time to compile, and the code is no slower.
-        flags += ["--xla_cpu_use_fusion_emitters=false", f"--xla_cpu_parallel_codegen_split_count={cores()}"]
+    if not version("jaxlib").startswith("0.10."):
+        return  # XLA aborts on a flag that it has dropped, and these are tested with no other release
+    flags = [
+        "--xla_cpu_prefer_vector_width=512",  # XLA otherwise uses half of each AVX-512 register
+        "--xla_cpu_use_fusion_emitters=false",  # this and the next halve the time to compile
+        f"--xla_cpu_parallel_codegen_split_count={cores()}",
+    ]
     own = os.environ.get("XLA_FLAGS", "").split()
     os.environ["XLA_FLAGS"] = " ".join([*(each for each in flags if each not in own), *own])
 

@@ -84,7 +84,7 @@ def test_an_undetected_gas_is_a_limit_in_every_output(full):
     assert row["upper_limit"] == pytest.approx(row["q95"])
     assert result.summary["warnings"] == []
     limit = f"{row['q95']:.1f}"
-    assert f"< {limit}  95 % upper limit" in repr(result)
+    assert f"< {limit} 95 % upper limit" in " ".join(repr(result).split())
     assert f"&lt; {limit}" in result._repr_html_()
     assert f"& $< {limit}$ &" in tables.latex(result.summary)
     with xarray.open_datatree(out / "posterior.nc") as tree:
