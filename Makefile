@@ -29,7 +29,7 @@ docs: install
 mutate: install
 	$(BIN)/python tools/mutate.py
 
-validate: install .venv-peers/.installed
+validate: .venv/.release .venv-peers/.installed
 	-$(MAKE) .venv-petitradtrans/.installed
 	$(BIN)/pytest -m validation --numprocesses 2 --dist worksteal --verbose -r A
 
@@ -47,8 +47,11 @@ validate: install .venv-peers/.installed
 	$(@D)/bin/python -m pip uninstall --quiet --yes mpi4py
 	touch $@
 
-# Release 0.1, which two rows are timed beside, imports corner.
-bench: install .venv-peers/.installed
+# What release 0.1 needs besides. Some tests and benchmarks run it from the history.
+.venv/.release: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt corner==2.3.0 limits==5.8.0
+	touch $@
+
+bench: .venv/.release .venv-peers/.installed
 	-$(MAKE) .venv-petitradtrans/.installed
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt corner==2.3.0
 	$(BIN)/python benchmarks/run.py $(ROWS)
