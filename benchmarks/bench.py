@@ -18,7 +18,7 @@ from support.processes import run_measured
 HERE = Path(__file__).resolve().parent
 ROWS: dict[str, tuple[Callable, str]] = {}
 
-# The peers get what Emberline's commands give themselves: freed memory kept, and whole vector registers.
+# Freed memory is kept, as in Emberline's commands, and vector registers are used whole.
 _BEST_SETTINGS = {
     "MALLOC_ARENA_MAX": "1",
     "MALLOC_MMAP_MAX_": "0",

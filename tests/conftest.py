@@ -9,8 +9,13 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from emberline.cli.startup import tune_process
 
-tune_process()
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_configure(config):
+    """XLA's older code generator compiles in half the time. The long tests use the commands' own."""
+    is_default = config.getoption("markexpr") == "not validation"
+    tune_process(*["--xla_cpu_use_fusion_emitters=false"] * is_default)
 
 
 @pytest.fixture(scope="session", autouse=True)

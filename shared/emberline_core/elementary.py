@@ -29,7 +29,7 @@ def log1p(x: Array) -> Array:
 
 
 def arctan(x: Array) -> Array:
-    """JAX's is wrong in jaxlib 0.10.2 on 512-bit vectors, unless XLA's fusion emitters are off."""
+    """JAX's is wrong in jaxlib 0.10.2 if the user asks XLA for 512-bit vectors."""
     for _ in range(3):  # each halves the angle
         x = x / (1 + jnp.sqrt(1 + x * x))
     return 8 * x * polynomial((1 / n for n in range(21, 0, -2)), -x * x)

@@ -125,7 +125,7 @@ def test_doctor_fails_a_device_that_rounds_float32_further(monkeypatch, faulty):
 
 @pytest.mark.validation
 @pytest.mark.parametrize("name", KERNELS)
-def test_the_vectors_that_the_commands_ask_for_change_no_result(kernels, name):
+def test_vectors_of_512_bits_change_no_result(kernels, name):
     """Only a CPU with AVX-512 can tell them from XLA's usual 256 bits."""
     with jax.enable_x64(False):
         lowered = jax.jit(device_check.with_gradient(kernels[name])).lower(one := jnp.ones(()))

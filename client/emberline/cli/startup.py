@@ -34,16 +34,12 @@ def configure_jax() -> None:
     jax.monitoring.register_event_duration_secs_listener(_release_after_compiling)
 
 
-def tune_process() -> None:
+def tune_process(*more: str) -> None:
     """Before JAX's first computation. The user's own flags for XLA come last, and so they win."""
     gc.set_threshold(20_000, 10, 50)  # tracing makes many objects, and full collections took a tenth of it
     if not version("jaxlib").startswith("0.10."):
-        return  # XLA aborts on a flag that it has dropped, and these are tested with no other release
-    flags = [
-        "--xla_cpu_prefer_vector_width=512",  # XLA otherwise uses half of each AVX-512 register
-        "--xla_cpu_use_fusion_emitters=false",  # this and the next halve the time to compile
-        f"--xla_cpu_parallel_codegen_split_count={cores()}",
-    ]
+        return  # XLA aborts on a flag that it has dropped
+    flags = [f"--xla_cpu_parallel_codegen_split_count={cores()}", *more]  # its default of 32 only adds work
     own = os.environ.get("XLA_FLAGS", "").split()
     os.environ["XLA_FLAGS"] = " ".join([*(each for each in flags if each not in own), *own])
 
