@@ -117,7 +117,7 @@ def test_ends_that_share_nothing_are_noticed_and_walls_do_no_harm():
 @long
 @pytest.mark.parametrize(
     "problem",
-    [Known(), Known(curve=0.5), Known(fault=0.05), Known(size=16, orders=21, curve=0.3)],
+    [Known(), Known(curve=0.5), Known(fault=0.2), Known(size=16, orders=21, curve=0.3)],
     ids=["plain", "curved", "coarse", "80"],
 )
 def test_known_evidences(problem):
@@ -130,4 +130,4 @@ def test_known_evidences(problem):
     assert found.is_bridged
     assert abs(miss) < min(0.2, 2 * error)
     if problem.fault:
-        assert posterior._correction["is_reweighted"]
+        assert posterior._correction["is_reweighted"], posterior._correction
