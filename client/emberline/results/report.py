@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
-from emberline.atmosphere.choices import PROFILES, chosen
+from emberline.atmosphere.choices import MATERIALS, PROFILES, chosen
 from emberline.results import tables
 
 if TYPE_CHECKING:
@@ -22,7 +22,8 @@ _METHOD_CITATIONS = [
 
 def _citations(summary: Mapping[str, Any]) -> list[str]:
     section, sampled = summary["config"]["atmosphere"], summary["method"] == "nuts"
-    has_chemistry = section.get("chemistry")
+    has_chemistry, clouds = section.get("chemistry"), set(section["clouds"])
+    scatters, is_layered = section["transfer"] == "scattering", "layers" in section
     given = {name.removeprefix("log10_") for name in summary["config"]["parameters"]}
     own = [summary["config"], *summary["config"]["observations"].values()]
     methods = {
@@ -35,8 +36,10 @@ def _citations(summary: Mapping[str, Any]) -> list[str]:
         "Tamuz, O., Mazeh, T., & Zucker, S. 2005, MNRAS 356, 1466 (SysRem)": "sysrem" in methods,
         "Hoffman, M. D., & Gelman, A. 2014, JMLR 15, 1593 (NUTS)": sampled,
         "Joseph, J. H., Wiscombe, W. J., & Weinman, J. A. 1976, J. Atmos. Sci. 33, 2452 (delta-Eddington)": (
-            section["transfer"] == "scattering"
+            scatters and is_layered
         ),
+        "Wiscombe, W. J. 1977, J. Atmos. Sci. 34, 1408 (delta-M)": scatters and not is_layered,
+        "Ackerman, A. S., & Marley, M. S. 2001, ApJ 556, 872 (settling)": clouds & {"cloud", *MATERIALS},
         "Peck, E. R., & Huang, S. 1977, JOSA 67, 1550 (H2's refractive index)": section["rayleigh"],
         "Mansfield, C. R., & Peck, E. R. 1969, JOSA 59, 199 (He's refractive index)": section["rayleigh"],
         "John, T. L. 1988, A&A 193, 189 (H-)": section["h_minus"],

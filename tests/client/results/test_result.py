@@ -13,6 +13,7 @@ import xarray
 import emberline as el
 from emberline.config.loading import load_config
 from emberline.results import diagnostics, tables
+from emberline.results.report import _citations
 from emberline.results.retrieve import checkpoint_name
 from support.fits import SMALL_TRUTH
 
@@ -149,3 +150,17 @@ def test_fifty_awkward_parameters_stay_legible(name):
 def test_one_divergence_is_singular():
     summary = {"converged": True, "method": "nuts", "divergences": 1, "gradient_evaluations": 9, "seconds": 1}
     assert tables.verdict(summary) == "Converged: 9 gradients, 1 divergence, 1 s."
+
+
+def test_the_report_cites_the_solver_and_the_cloud_that_were_used(small):
+    def cited(*overrides):
+        config = load_config(small, overrides).tables()
+        summary = {"config": config, "method": "laplace", "parameters": {}, "products": []}
+        return {
+            word for word in ("delta-M", "delta-Eddington", "Ackerman") if word in str(_citations(summary))
+        }
+
+    on_levels = 'atmosphere={transfer="scattering", clouds=["MgSiO3"]}'
+    assert cited() == set()
+    assert cited(on_levels) == {"delta-M", "Ackerman"}
+    assert cited(on_levels, "atmosphere.layers=30", "atmosphere.clouds=haze") == {"delta-Eddington"}
