@@ -48,6 +48,13 @@ reference_pressure_bar = 0.01  # where the planet has its radius
 mean_molecular_weight = "composition"
 rayleigh = true
 clouds = ["deck"]"""
+POWER_LAW = 'temperature = "power-law"  # T = T0 (P / 1 bar)^alpha'
+JUPITERS_RADIUS = "radius = 1  # ASSUMED; Jupiter radii"
+_SUNS_RADIUS = "star_radius = 1  # ASSUMED; solar radii"
+_PLANET_GRAVITY = f"{LOGG.line(uniform(2.3, 4))}. Better: mass = ..., in Jupiter masses"
+
+# The lines of [atmosphere], its pressures, and the parameters of the object and its temperature.
+Model = tuple[str, tuple[float, float], list[str]]
 
 
 class Wishes(NamedTuple):
@@ -111,14 +118,20 @@ def first_config(sections: Mapping[str, DataSection], folder: Path, wishes: Wish
         *_nuisances(files, kind),
     ]
     summary = [f"{name}: " * bool(name) + _summary(each, kind) for name, each in files.items()]
+    own = [table for name, each in files.items() for table in _tables(name, each, folder)]
+    return written(summary, own, atmosphere, parameters, tables)
+
+
+def written(
+    summary: list[str], tables: list[str], atmosphere: str, parameters: list[str], opacities: dict[str, str]
+) -> tuple[str, str]:
+    """The text of a config that is known to be valid, and its summary. `tables` are the observations'."""
     text = _TEMPLATE.format(
         summary="\n".join(f"# {line}" for line in summary),
-        observations="\n\n".join(
-            table for name, each in files.items() for table in _tables(name, each, folder)
-        ),
+        observations="\n\n".join(tables),
         atmosphere=atmosphere,
         parameters="\n".join(parameters),
-        **tables,
+        **opacities,
     )
     Config.checked(**tomllib.loads(text))
     return text, "\n".join(summary)
@@ -137,49 +150,39 @@ def _kind(files: Mapping[str, Inspected], given: str | None) -> str:
     return given or next(iter(told), "emission")
 
 
-def _model(kind: str, files: list[Inspected], wishes: Wishes) -> tuple[str, tuple[float, float], list[str]]:
-    """The lines of [atmosphere], its pressures, and the parameters of the object and its temperature."""
+def profile(name: str, **priors: Prior) -> list[str]:
+    """The lines of a temperature profile's parameters."""
+    quantities = chosen(PROFILES, name).quantities
+    return [x.line(priors.get(each.name)) for each in quantities for x in each.at(_KNOTS)]
 
-    def profile(name: str, **priors: Prior) -> list[str]:
-        quantities = chosen(PROFILES, name).quantities
-        return [x.line(priors.get(each.name)) for each in quantities for x in each.at(_KNOTS)]
 
-    gravity = f"{LOGG.line(uniform(2.3, 4))}. Better: mass = ..., in Jupiter masses"
-    star = "star_radius = 1  # ASSUMED; solar radii"
+def transit_model(radius: str) -> Model:
+    warn("The config assumes the Sun's radius for the star, and leaves the gravity free. Put in your own.")
+    isothermal = profile("power-law", T0=uniform(200, 2800))[0], "alpha = 0  # isothermal"
+    deck = "log10_deck_pressure = { uniform = [-6, 1] }  # bar"
+    return _TRANSIT, (1e-8, 10.0), [_PLANET_GRAVITY, radius, _SUNS_RADIUS, *isothermal, deck]
+
+
+def planet_and_star() -> list[str]:
+    """Their parameters, for a day side."""
+    warn("The config assumes a planet of Jupiter's radius and a star like the Sun. Put in your own.")
+    return [_PLANET_GRAVITY, JUPITERS_RADIUS, _SUNS_RADIUS, "star_temperature = 5772  # ASSUMED; K"]
+
+
+def _model(kind: str, files: list[Inspected], wishes: Wishes) -> Model:
     if kind == "transit":
-        warn(
-            "The config assumes the Sun's radius for the star, and leaves the gravity free. Put in your own."
-        )
-        lines = [
-            gravity,
-            RADIUS.line(uniform(0.05, 2.5)),
-            star,
-            profile("power-law", T0=uniform(200, 2800))[0],
-        ]
-        deck = "log10_deck_pressure = { uniform = [-6, 1] }  # bar"
-        return _TRANSIT, (1e-8, 10.0), [*lines, "alpha = 0  # isothermal", deck]
+        return transit_model(RADIUS.line(uniform(0.05, 2.5)))
     if kind == "eclipse":
-        warn("The config assumes a planet of Jupiter's radius and a star like the Sun. Put in your own.")
-        lines = [
-            gravity,
-            "radius = 1  # ASSUMED; Jupiter radii",
-            star,
-            "star_temperature = 5772  # ASSUMED; K",
-        ]
-        return 'temperature = "guillot"', (1e-6, 100.0), lines + profile("guillot")
+        return 'temperature = "guillot"', (1e-6, 100.0), planet_and_star() + profile("guillot")
     lines = [LOGG.line()]
     if any(each.flux["scale"] == "absolute" for each in files):
         if wishes.distance:
             lines.append(RADIUS.line())
         else:
             warn("The config holds the radius at Jupiter's, and fits the distance. Else use --distance.")
-            lines += [
-                "radius = 1  # ASSUMED; Jupiter radii",
-                replace(DISTANCE, prior=log_uniform(1, 1000)).line(),
-            ]
+            lines += [JUPITERS_RADIUS, replace(DISTANCE, prior=log_uniform(1, 1000)).line()]
     if not any(each.is_wide_and_coarse for each in files):
-        text = 'temperature = "power-law"  # T = T0 (P / 1 bar)^alpha'
-        return text, AtmosphereSection().pressure_bar, lines + profile("power-law")
+        return POWER_LAW, AtmosphereSection().pressure_bar, lines + profile("power-law")
     text = f'temperature = "gradient"\ntemperature_knots_bar = {toml(_KNOTS)}\n'
     text += '# clouds = ["cloud"]  # L dwarfs and young planets need one: see docs/clouds.md'
     return (

@@ -1,18 +1,24 @@
 """A first config for time series of frames."""
 
 import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from emberline.atmosphere.choices import PROFILES, chosen
-from emberline.config.first import _TEMPLATE, Wishes, _model
-from emberline.config.inspection import _FLAGS, warn
+from emberline.config.first import (
+    JUPITERS_RADIUS,
+    POWER_LAW,
+    Wishes,
+    planet_and_star,
+    profile,
+    transit_model,
+    written,
+)
+from emberline.config.inspection import FLAGS, warn
 from emberline.config.proposal import located, opacity_tables, toml
-from emberline.config.schema import Config, SkySection
+from emberline.config.schema import SkySection
 from emberline.observation.nights import read_nights
 from emberline.observation.orbit import KP, LINE_SCALE, VSYS, showing
 from emberline.parameters.priors import uniform
@@ -22,7 +28,6 @@ from emberline.spectra.sequence_section import SequenceSection
 from emberline_core.errors import EmberlineError
 
 _IN_TRANSIT = 0.04  # a night that has phases this near to 0, and none beyond three times that, is a transit
-_PROFILE = uniform(800, 2800), uniform(-0.04, 0.12)  # T0 and alpha, which is negative in an inversion
 _HINTS = {
     "period": "3.5  # days",
     "exposure": "300  # seconds; with the period, it smears the lines",
@@ -59,31 +64,21 @@ def first_sequence_config(
     kinds = {bool(each.min() < _IN_TRANSIT and each.max() < 3 * _IN_TRANSIT) for each in distances}
     if len(kinds) > 1:
         raise EmberlineError("Some nights are in transit and others are not. Fit each kind apart.")
-    if is_transit := kinds.pop():
+    if kinds.pop():
         try:
             showing(np.zeros(1), sequence, is_transit=True)
         except EmberlineError as error:
             raise EmberlineError(f"{error} With init, use --set sequence.KEY=VALUE.") from None
-    atmosphere, pressures, parameters = _model("transit" if is_transit else "eclipse", [], wishes)
-    if is_transit:  # the frames do not show the mean depth
-        parameters[1] = "radius = 1  # ASSUMED; Jupiter radii"
-    else:  # the lines show little more of a profile than its slope
-        atmosphere, pressures = 'temperature = "power-law"  # T = T0 (P / 1 bar)^alpha', (1e-6, 30.0)
-        profile = zip(chosen(PROFILES, "power-law").quantities, _PROFILE, strict=True)
-        parameters[4:] = [each.line(prior) for each, prior in profile]
+        atmosphere, pressures, parameters = transit_model(JUPITERS_RADIUS)  # frames lack the mean depth
+    else:  # the lines show little more of a profile than its slope, which is negative in an inversion
+        atmosphere, pressures = POWER_LAW, (1e-6, 30.0)
+        temperature = profile("power-law", T0=uniform(800, 2800), alpha=uniform(-0.04, 0.12))
+        parameters = planet_and_star() + temperature
     wavenumber = np.concatenate([order.wavenumber for each in everything for order in each.orders])
     extent = np.c_[wavenumber, wavenumber]
     opacities = opacity_tables(extent, max(powers), pressures, wishes.absorbers, wishes.cia, folder)
     parameters = [KP.line(), VSYS.line(), LINE_SCALE.line(), *parameters, opacities.pop("amounts")]
-    text = _TEMPLATE.format(
-        summary="\n".join(f"# {line}" for line in summary),
-        observations="\n\n".join(tables),
-        atmosphere=atmosphere,
-        parameters="\n".join(parameters),
-        **opacities,
-    )
-    Config.checked(**tomllib.loads(text))
-    return text, "\n".join(summary)
+    return written(summary, tables, atmosphere, parameters, opacities)
 
 
 def _read(
@@ -96,7 +91,7 @@ def _read(
         nights, remarks = _read(section.model_copy(update={"medium": "vacuum"}), sequence, sky)
     except EmberlineError as error:
         named = re.findall(r"\b(data|sequence|sky)\.(\w+)", str(error).replace(str(section.path), ""))
-        uses = dict.fromkeys(_FLAGS.get(key, f"--set {table}.KEY=VALUE") for table, key in named)
+        uses = dict.fromkeys(FLAGS.get(key, f"--set {table}.KEY=VALUE") for table, key in named)
         raise EmberlineError(f"{error}" + f" With init, use {' or '.join(uses)}." * bool(uses)) from None
     warn(
         f"{section.path.name} does not say if its wavelengths are in vacuum or air; the config assumes "

@@ -22,7 +22,7 @@ _WIDE = 1.2  # the longest wavelength over the shortest
 _WINGS = 2.6  # resolution elements, or six standard deviations
 _MANY_PIXELS = 10_000
 _LARGEST_FRACTION = {"transit": 0.06, "eclipse": 0.012}  # larger depths are in percent, and over 10 in ppm
-_FLAGS = {"unit": "--unit", "medium": "--medium", "range": "--range", "orders": "--order"}
+FLAGS = {"unit": "--unit", "medium": "--medium", "range": "--range", "orders": "--order"}
 
 
 def warn(message: str) -> None:
@@ -91,7 +91,7 @@ class Inspected:
             faults = str(error).replace(str(self.section.path), "").split(" Also, ")
             if not (named := [key for fault in faults for key in re.findall(r"\bdata\.(\w+)", fault)[:1]]):
                 raise
-            uses = dict.fromkeys(_FLAGS.get(key, f"--set {prefix}data.{key}=VALUE") for key in named)
+            uses = dict.fromkeys(FLAGS.get(key, f"--set {prefix}data.{key}=VALUE") for key in named)
             raise EmberlineError(f"{error} With init, use {' and '.join(uses)}.") from None
         if isinstance(suggested.get("flux_column"), int):
             listed = ", ".join(f"{x} ({key[:-7].replace('_', ' ')})" for key, x in suggested.items())
