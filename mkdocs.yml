@@ -44,3 +44,4 @@ plugins:
               - "!^(scaled_cross_section|warn_if_beyond|trimmed|kept|amount|absorption|series|header)$"
               - "!^(scatters|optics|sparse_optics|is_layered|above|colour|extra_nodes|focus|end_depths|coverage|span)$"
               - "!^(scattering|mixing_ratio|weight|temperature_at|source|solve|heights|chord_depth|pivots|modes|period)$"
+              - "!^(curves|instrument_mode|mjd|site)$"

@@ -1,4 +1,4 @@
-"""Emberline: differentiable high-resolution spectra of brown dwarfs and exoplanets, and their posteriors.
+"""Emberline: differentiable spectra of brown dwarfs and exoplanets, and their posteriors.
 
 `__all__` is the whole public API. Every module is private and free to move.
 """

@@ -37,6 +37,7 @@ HANDED_OUT = (
     "GpProfile",
     "Posterior",
     "Result",
+    "Comparison",
 )
 PROSE = {"description", "title", "summary", "examples", "info"}
 

@@ -22,7 +22,7 @@ from emberline.cli import (
 from emberline.cli.console import fail, show_warning
 
 app = typer.Typer(
-    help="Infer the atmospheres of brown dwarfs and exoplanets from high-resolution spectra.",
+    help="Infer the atmospheres of brown dwarfs and exoplanets from their spectra.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -109,13 +109,14 @@ def _velocity(
             if (fastest := np.abs(series[key]).max()) > _FASTEST[key]:
                 raise EmberlineError(f"its {key} reaches {fastest:g}. Give it in km/s.")
             return sign * series[key]
-    if sequence.corrected or data.barycentric_velocity:
+    if sequence.barycentric_applied or data.barycentric_velocity:
         return np.full(len(series["number"]), -data.barycentric_velocity)
     if "mjd" in series and all(place.values()):
         return -np.array([barycentric_velocity(each, **place) for each in series["mjd"]])
     raise EmberlineError(
         "its frames have no barycentric velocities. Set sequence.barycentric_column or star_velocity_column; "
-        "or with MJD, sky.position and sky.site; or sequence.corrected = true if the wavelengths have them."
+        "or with MJD, sky.position and sky.site; or sequence.barycentric_applied = true if the wavelengths "
+        "have them."
     )
 
 

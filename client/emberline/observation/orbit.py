@@ -80,15 +80,15 @@ class Orbit(NamedTuple):
 
 def showing(phase: Floats, section: SequenceSection, *, is_transit: bool) -> Floats:
     """The share of the planet that the star does not hide; or in transit, minus the light curve's weight."""
-    if not (section.semi_major_axis and section.radius_ratio):
+    if not (section.scaled_semi_major_axis and section.radius_ratio):
         if is_transit:
             raise EmberlineError(
-                "A sequence in transit needs the light curve. Set sequence.semi_major_axis, in the star's "
-                "radii, radius_ratio and impact_parameter."
+                "A sequence in transit needs the light curve. Set sequence.scaled_semi_major_axis, in the "
+                "star's radii, radius_ratio and impact_parameter."
             )
         return np.ones_like(phase)
     angle, ratio = 2 * np.pi * phase, section.radius_ratio
-    apart = np.hypot(section.semi_major_axis * np.sin(angle), section.impact_parameter * np.cos(angle))
+    apart = np.hypot(section.scaled_semi_major_axis * np.sin(angle), section.impact_parameter * np.cos(angle))
     if not is_transit:
         return 1 - (np.cos(angle) < 0) * _overlap(1.0, ratio, apart) / (np.pi * ratio**2)
     mu = np.linspace(1, 0, _RINGS + 1)

@@ -42,7 +42,7 @@ def limits(retrieval: Retrieval, posterior: Posterior, exact: Exact) -> dict[str
         rows[name] = {
             site: {
                 key: float(np.quantile(samples[site], point)),
-                "is_priors_limit": bool(np.quantile(each, 0.95) > _PRIORS_OWN),
+                "is_set_by_prior": bool(np.quantile(each, 0.95) > _PRIORS_OWN),
             }
             for site, each in shares.items()
         }

@@ -39,7 +39,7 @@ def stated(row: Row) -> tuple[str, str, str, int]:
 
 def _no_interval(row: Row) -> str:
     side = "upper" if "upper_limit" in row else "lower" if "lower_limit" in row else ""
-    return ("the prior's limit" if row["is_priors_limit"] else f"95 % {side} limit") if side else "fixed"
+    return ("the prior's limit" if row["is_set_by_prior"] else f"95 % {side} limit") if side else "fixed"
 
 
 def scalar_rows(parameters: Mapping[str, Row]) -> dict[str, Row]:
@@ -164,6 +164,6 @@ def latex(summary: Row) -> str:
         symbol = label(name.replace("_", r"\_"), row)
         rows.append(rf"{symbol} & ${value}$ & {unit} \\")
     title = r"Median and 90\,\% interval" + " (Laplace approximation)" * (summary["method"] != "nuts")
-    title += r", or 95\,\% limit" * any("is_priors_limit" in row for row in summary["parameters"].values())
+    title += r", or 95\,\% limit" * any("is_set_by_prior" in row for row in summary["parameters"].values())
     head = [r"\begin{tabular}{lrl}", r"\hline", rf"Parameter & {title} & Unit \\", r"\hline"]
     return "\n".join([*head, *rows, r"\hline", r"\end{tabular}"])

@@ -95,11 +95,11 @@ def open_backend(settings: Settings, progress: Progress) -> "Embedded | Remote":
 
 
 class Service:
-    """Lines, cross-sections, tables and CIA. `connect` makes one.
+    """Lines, cross-sections, tables, CIA and the spheres of condensates. `connect` makes one.
 
     A source is a name such as "exomol:CO", or the path of an ExoMol folder, of a .par, HAPI .data or .cia
-    file, or of a ready-made table. The line options are `isotopologue`, `broadening`, `cutoff`, `prune`
-    and `refresh`.
+    file, or of a ready-made table. The line options are `species`, `isotopologue`, `broadening`, `cutoff`,
+    `prune` and `refresh`.
 
     Attributes:
         records: The attributes of each product handed out: `provenance`, `citations`, `notices` and, for a

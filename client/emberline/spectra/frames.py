@@ -165,7 +165,7 @@ def _series(table: Table, sequence: SequenceSection) -> dict[str, Floats]:
             if len(columns) > 1:
                 names = " and ".join(each.name for each in columns)
                 raise EmberlineError(f"{names} could each be the {key}. Set sequence.{key}_column.")
-            if columns and not (key == "barycentric" and sequence.corrected):
+            if columns and not (key == "barycentric" and sequence.barycentric_applied):
                 if (values := np.atleast_1d(np.squeeze(columns[0].numbers()))).ndim > 1:
                     raise EmberlineError(f"{columns[0].name} must have one value for each frame.")
                 unit = (columns[0].unit or headings.bracket(columns[0].name)).replace(" ", "")

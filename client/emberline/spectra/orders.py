@@ -35,13 +35,9 @@ class Order:
         flux_unit: Astropy's name for it, or "F_lambda" or "F_nu" for the shape alone, or None if unknown.
         edges: (pixel, 2) ascending wavenumbers: the ends of each bin, corrected like `wavenumber`.
         resolving_powers: One for each pixel.
-        instrument_mode: Such as "NIRSpec/G395H", from the header.
         covariance: (pixel, pixel), in the flux's unit squared.
         error_above: The upper error, where the file has two. `error_below` is the lower, and positive too.
-        filters: The names of the rows of photometry. `curves` has each one's curve, or None for a top hat.
-        mjd: The middle of the exposure, UTC, if the header has it and the wavelengths are as observed.
-        position: Right ascension and declination in degrees, likewise.
-        site: The observatory, likewise.
+        filters: The names of the rows of photometry.
     """
 
     name: str
@@ -59,12 +55,13 @@ class Order:
     _: KW_ONLY
     edges: Floats | None = None
     resolving_powers: Floats | None = None
-    instrument_mode: str | None = None
+    instrument_mode: str | None = None  # such as "NIRSpec/G395H", from the header
     covariance: Floats | None = field(default=None, repr=False)
     error_above: Floats | None = None
     error_below: Floats | None = None
     filters: tuple[str, ...] | None = None
-    curves: tuple[Filter | None, ...] | None = field(default=None, repr=False)
+    curves: tuple[Filter | None, ...] | None = field(default=None, repr=False)  # None for a top hat
+    # From the header, if the wavelengths are as observed: mid-exposure in UTC, and (ra, dec) in degrees.
     mjd: float | None = None
     position: tuple[float, float] | None = None
     site: str | None = None

@@ -17,12 +17,12 @@ class SequenceSection(Record):
     mjd_column: str | None = None
     barycentric_column: str | None = None
     star_velocity_column: str | None = None
-    corrected: bool = False
+    barycentric_applied: bool = False
     exclude_frames: tuple[Annotated[int, Field(ge=1)], ...] = ()
     period: Positive | None = None  # days
     transit_time: float | None = None  # BJD
     exposure: Positive | None = None  # seconds
-    semi_major_axis: Annotated[float, Field(gt=1)] | None = None  # in the star's radii
+    scaled_semi_major_axis: Annotated[float, Field(gt=1)] | None = None  # in the star's radii
     impact_parameter: float = Field(0.0, ge=0)
     radius_ratio: Annotated[float, Field(gt=0, lt=1)] | None = None
     limb_darkening: tuple[float, float] = (0.0, 0.0)
@@ -39,16 +39,18 @@ class SequenceSection(Record):
         for keys in (
             ("phase_column", "bjd_column", "mjd_column"),
             ("barycentric_column", "star_velocity_column"),
-            ("barycentric_column", "corrected"),
+            ("barycentric_column", "barycentric_applied"),
         ):
             if len(given := [key for key in keys if getattr(self, key)]) > 1:
                 raise ValueError(f"{' and '.join(given)} exclude each other. Keep one.")
         if not self.period and (self.exposure or self.transit_time is not None):
             raise ValueError("exposure and transit_time need the orbit's period, in days. Add it.")
-        if bool(self.semi_major_axis) != bool(self.radius_ratio):
-            raise ValueError("semi_major_axis and radius_ratio go together. Give both.")
-        if self.semi_major_axis and self.impact_parameter >= self.semi_major_axis:
-            raise ValueError("impact_parameter must be less than semi_major_axis. Both are in stellar radii.")
+        if bool(self.scaled_semi_major_axis) != bool(self.radius_ratio):
+            raise ValueError("scaled_semi_major_axis and radius_ratio go together. Give both.")
+        if self.scaled_semi_major_axis and self.impact_parameter >= self.scaled_semi_major_axis:
+            raise ValueError(
+                "impact_parameter must be less than scaled_semi_major_axis. Both are in stellar radii."
+            )
         if self.exposure and self.period and self.exposure > 0.05 * 86_400 * self.period:
             raise ValueError(
                 "exposure is over 5 % of the period. Give it in seconds, and the period in days."

@@ -19,7 +19,7 @@ from emberline.observation.star import black_body
 from support.fits import fixing
 from support.sequences import PHASES, TRUTH, arrays, config, night
 
-GEOMETRY = {"semi_major_axis": 8, "radius_ratio": 0.18, "impact_parameter": 0.3}
+GEOMETRY = {"scaled_semi_major_axis": 8, "radius_ratio": 0.18, "impact_parameter": 0.3}
 
 
 def retrieval_of(tables, *overrides, fixed=False):
@@ -61,7 +61,7 @@ def test_an_injected_planet_is_found_where_it_was_put_and_as_strong(empty, tmp_p
         (["parameters.rv=3"], "in place of rv"),
         (["atmosphere.transfer=transit"], "needs the light curve"),
         (
-            ["atmosphere.transfer=transit", "sequence.semi_major_axis=8", "sequence.radius_ratio=0.1"],
+            ["atmosphere.transfer=transit", "sequence.scaled_semi_major_axis=8", "sequence.radius_ratio=0.1"],
             "not in tr",
         ),
         (["sequence.components=22"], "Lower sequence.components"),

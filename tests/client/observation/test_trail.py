@@ -18,7 +18,7 @@ from support.sequences import PHASES, night
 
 SECTION = SequenceSection(period=2.2, exposure=600)
 TRANSIT = SequenceSection(
-    period=2.2, semi_major_axis=8, radius_ratio=0.12, impact_parameter=0.5, limb_darkening=(0.3, 0.2)
+    period=2.2, scaled_semi_major_axis=8, radius_ratio=0.12, impact_parameter=0.5, limb_darkening=(0.3, 0.2)
 )
 WIDTH, KP, VSYS = 2.5, 160.0, -4.0  # km/s
 CENTRES = np.random.default_rng(0).uniform(*np.log([4340, 4366]) * C, 60)
