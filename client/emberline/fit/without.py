@@ -8,6 +8,8 @@ from emberline.config.loading import load_config
 from emberline.config.schema import Config
 from emberline.fit.column import Column
 from emberline.parameters.matching import Parameters
+from emberline.parameters.quantity import LOG
+from emberline.transfer.patchy import COVER
 from emberline_core.errors import EmberlineError, EmberlineWarning, suggestion
 
 
@@ -25,6 +27,9 @@ def without(config: Config, names: Iterable[str]) -> Config:
         if not {name, absorbers[name].ratio_to} & names
     }
     _drop_clouds(section, names)
+    if config.atmosphere.patchy and "patchy" not in section:  # the rest would otherwise become patchy
+        for key in (COVER.name, LOG + COVER.name):
+            tables["parameters"].pop(key, None)
     try:
         idle = _used(config) - _used(load_config(tables))
         tables["parameters"] = {key: each for key, each in tables["parameters"].items() if key not in idle}

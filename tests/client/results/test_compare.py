@@ -172,6 +172,9 @@ def test_without_takes_out_a_part_with_what_is_tied_to_it_and_nothing_else(small
     assert lost("CO") == ({"mmr_CO", "ratio_CO_2"}, ["deck", "haze"])
     assert lost("deck") == ({"log10_deck_pressure"}, ["CO", "CO_2", "haze"])
     assert lost("deck", "haze")[0] == {"log10_deck_pressure", "haze_opacity", "haze_slope", "cloud_cover"}
+    config = load_config(small, deck | {"atmosphere.patchy": ["deck"]})
+    assert lost("deck")[0] == {"log10_deck_pressure", "cloud_cover"}  # the haze still covers the whole sky
+    assert "cloud_cover" not in lost("haze")[0]
     with pytest.raises(el.EmberlineError, match=r"dekc is no absorber or cloud.*deck"):
         lost("dekc")
     with pytest.raises(el.EmberlineError, match=r"cannot do without CO.*nothing in the atmosphere absorbs"):
