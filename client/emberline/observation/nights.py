@@ -38,7 +38,7 @@ def read_nights(data: DataSection, sequence: SequenceSection, sky: Any = None) -
                 raise EmberlineError(
                     f"the frames {lacking} have no {key} value. Add it, or use sequence.exclude_frames."
                 )
-        phase, velocity = _phase(series, sequence, place), _velocity(series, data, sequence, place)
+        phase, velocity = _phase(frames, sequence, place), _velocity(series, data, sequence, place)
         time = series.get("bjd", series.get("mjd", series.get("night", 0 * phase)))
         ascending = np.argsort(time, kind="stable")
         nights = np.split(ascending, np.flatnonzero(np.diff(time[ascending]) > _DAYTIME) + 1)
@@ -63,14 +63,20 @@ def _filled(frames: Frames, data: DataSection) -> Frames:
     return frames[~is_empty]
 
 
-def _phase(series: dict[str, Floats], sequence: SequenceSection, place: dict[str, Any]) -> Floats:
-    if "phase" in series:
+def _phase(frames: Frames, sequence: SequenceSection, place: dict[str, Any]) -> Floats:
+    """The config's ephemeris goes before phases that it does not name."""
+    series, has_ephemeris = frames.series, sequence.transit_time is not None
+    has_times = bool(series.keys() & {"bjd", "mjd"})
+    if "phase" in series and (sequence.phase_column or not (has_ephemeris and has_times)):
+        if has_ephemeris and not frames.is_simulated:
+            message = "sequence.transit_time is ignored: the frames' own phases are used, and not times."
+            warnings.warn(message, EmberlineWarning, stacklevel=1)
         if np.ptp(series["phase"]) > 1:
             raise EmberlineError(
                 "its phases span over 1. Give them in orbits from mid-transit, for one night."
             )
         return series["phase"]
-    if not series.keys() & {"bjd", "mjd"}:
+    if not has_times:
         raise EmberlineError(
             "its frames have no times. Set sequence.phase_column, bjd_column or mjd_column to an array of "
             "the file, or to a column of sequence.table."

@@ -61,6 +61,14 @@ def test_each_form_of_a_cube(tmp_path, form):
     assert found.is_simulated == (form == "simulated")
 
 
+def test_the_configs_ephemeris_is_used_before_the_files_phases_or_is_said_to_be_idle(tmp_path):
+    path = saved(tmp_path, phase=PHASES + 0.003, bjd=2_459_000 + 2.2 * PHASES)
+    assert_same(*read(path, **ORBIT))
+    with pytest.warns(el.EmberlineWarning, match="transit_time is ignored"):
+        (found,) = read(path, phase_column="phase", **ORBIT)
+    assert found.series["phase"] == pytest.approx(PHASES + 0.003)
+
+
 def test_a_folder_of_spectra_goes_by_its_table(tmp_path):
     own, rows = arrays(NIGHT), ["file,BJD,BERV (m/s)"]
     for frame, phase in enumerate(PHASES):
@@ -109,7 +117,7 @@ def test_nights_are_parted_by_their_times_or_their_numbers(tmp_path, key):
     own = (
         {"bjd": 2_459_000 + 2.2 * (PHASES + 5 * second), "phase": None} if key == "bjd" else {"night": second}
     )
-    for first, found in enumerate(read(saved(tmp_path, **own), **ORBIT)):
+    for first, found in enumerate(read(saved(tmp_path, **own), **(ORBIT if key == "bjd" else {}))):
         assert_same(found, NIGHT[first::2])
 
 
