@@ -194,8 +194,7 @@ class Chemistry(Composition):
 
     def findings(self, pressure: float, *cases: Values) -> list[str]:
         """Whether gas is quenched below the pressure range, in all these cases alike."""
-        if min(sum(self._mmr(name, values, pressure) for name in self._free) for values in cases) > 1.001:
-            raise EmberlineError("The absorbers' mixing ratios sum to over 1. Lower them.")
+        self._checked_amounts(self._free, pressure, cases)
         if not self._kzz or (cases[1:] and (cases[0] or self._temperature.sites)):
             return []  # the ends of the priors say nothing of what lies between them
         values, bottom = cases[0], self._layers.pressure

@@ -1,6 +1,6 @@
 """A fit's gas: how much there is of each absorber and of the background, and what the mixture weighs."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -143,8 +143,9 @@ class Composition:
             plain = replace(C_TO_O, meaning=C_TO_O_GAS.meaning)
             found[C_TO_O_GAS if self._section.chemistry else plain] = c_to_o(own)
         if self._section.chemistry or self._section.background.get("H2"):
-            known = gas.background.keys() & BACKGROUND_MASS.keys() - set(molecules)
-            whole = own + [(name, gas.background[name] / BACKGROUND_MASS[name]) for name in sorted(known)]
+            known = sorted(gas.background.keys() & BACKGROUND_MASS.keys())  # these count their absorbers
+            whole = [each for each in own if each[0] not in known]
+            whole += [(name, gas.background[name] / BACKGROUND_MASS[name]) for name in known]
             heavy = sum(sum(atom_count(name, x) for x in metals) * amount for name, amount in own)
             hydrogen = sum(atom_count(name, "H") * amount for name, amount in whole)
             found[METALLICITY_GAS] = jnp.log10(heavy / hydrogen / sum(SOLAR[x] for x in metals) + 1e-30)
@@ -154,15 +155,22 @@ class Composition:
         """The largest mixing ratio that the priors reach, or a little more."""
         most = max(each.reach[1] for each in self._amounts[name])
         if main := self._absorbers[name].ratio_to:
-            most = 2 * self.most(main) / max(self._amounts[name][0].reach[0], 1e-3)
+            heavier = max(self.species[name].mass / self.species[main].mass, 2)
+            most = heavier * self.most(main) / max(self._amounts[name][0].reach[0], 1e-3)
         return min(max(most, 1e-12), 1.0)
+
+    def _checked_amounts(
+        self, names: Collection[str], pressure: float, cases: Sequence[Values]
+    ) -> list[dict[str, Any]]:
+        amounts = [{name: self._mmr(name, values, pressure) for name in names} for values in cases]
+        if min(sum(mmr.values()) for mmr in amounts) > 1.001:
+            raise EmberlineError("The absorbers' mixing ratios sum to over 1. Lower them.")
+        return amounts
 
     def findings(self, pressure: float, *cases: Values) -> list[str]:
         """What is amiss with the mean molecular weight at this pressure, in all these cases alike."""
         section, weight = self._section, self._section.mean_molecular_weight
-        amounts = [{name: self._mmr(name, values, pressure) for name in self._absorbers} for values in cases]
-        if min(sum(mmr.values()) for mmr in amounts) > 1.001:
-            raise EmberlineError("The absorbers' mixing ratios sum to over 1. Lower them.")
+        amounts = self._checked_amounts(self._absorbers, pressure, cases)
         if isinstance(weight, str) or set(section.background) - set(BACKGROUND_MASS):
             return []
         masses, ends = [], []

@@ -15,7 +15,7 @@ from support.chemistry import log_ratios, solved
 from support.servers import emberline
 from support.tables import binned_config, write_config, write_hdf5
 
-MASSES = {"H2O": 18.0106, "CO": 27.9949, "13CO": 28.9983, "CH4": 16.0313, "LiH": 8.0238}
+MASSES = {"H2O": 18.0106, "CO": 27.9949, "13CO": 28.9983, "CH4": 16.0313, "LiH": 8.0238, "H2": 2.0157}
 
 
 @pytest.fixture(scope="module")
@@ -143,6 +143,21 @@ def test_free_abundances_give_the_metallicity_and_c_to_o_of_their_atoms(transit)
     found = {each.name: value for each, value in column(config).derived({}).items()}
     assert found["metallicity_gas"] == pytest.approx(np.log10(3), abs=1e-3)
     assert found["c_to_o"] == pytest.approx(SOLAR["C"] / SOLAR["O"])
+
+
+def test_the_lines_of_hydrogen_leave_the_background_in_the_metallicity(transit):
+    config = transit("H2O", "H2", mmr_H2O=0.74 / 1.00794 * SOLAR["O"] * MASSES["H2O"], mmr_H2=1e-3)
+    del config["atmosphere"]["chemistry"], config["parameters"]["metallicity"], config["parameters"]["c_to_o"]
+    found = {each.name: value for each, value in column(config).derived({}).items()}
+    assert found["metallicity_gas"] == pytest.approx(0, abs=1e-3)
+
+
+def test_the_most_of_a_heavy_gas_that_is_tied_to_a_light_one_bounds_it(transit):
+    config = transit("H2", "CO", mmr_H2=1e-3, ratio_CO=2)
+    del config["atmosphere"]["chemistry"], config["parameters"]["metallicity"], config["parameters"]["c_to_o"]
+    config["absorbers"]["CO"]["ratio_to"] = "H2"
+    composition = column(config).composition
+    assert composition.most("CO") == pytest.approx(composition({}, 1.0).absorbers["CO"])
 
 
 def test_the_gas_shows_less_oxygen_than_the_bulk(transit):
