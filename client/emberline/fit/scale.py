@@ -87,7 +87,13 @@ class Scale:
         else:
             self.normalised = NormalisedFlux(order.wavenumber, section.continuum_degree)
         is_divided = is_transit or (observation.sky and observation.sky.standard)
-        if not is_flux and not is_divided and self._unit_matters():
+        if order.flux_unit in DEPTH_UNITS:
+            meant = f"{'depth' if is_transit else 'eclipse'}-{order.flux_unit.replace('%', 'percent')}"
+            _warn(
+                f"The data of {self._file} are in {order.flux_unit}, but are fitted as a flux. If they are "
+                f'depths, set flux.scale = "{meant}".'
+            )
+        elif not is_flux and not is_divided and self._unit_matters():
             _warn(
                 f"{self._file} has no flux unit, so it is taken as flux per wavenumber. Flux per wavelength "
                 'would differ by more than its errors: set data.flux_unit to "F_lambda", "F_nu" or a unit.'

@@ -20,8 +20,11 @@ from emberline.observation.rotation import Q1, Q2, VSINI
 from emberline.parameters.matching import Parameter, Parameters
 from emberline.parameters.quantity import DATA_UNIT, Quantity
 from emberline.spectra import Order, read_orders
+from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Floats
+
+_SHOWS_TURBULENCE = 0.01  # of a bin's width
 
 
 class Motion(NamedTuple):
@@ -172,7 +175,21 @@ def read_segments(config: Config, parameters: Parameters) -> tuple[Motion, list[
         _mention_masks(observation, orders, kept, parameters.notes)
     power = max((each[3].highest_power for each in found), default=0.0)
     motion = Motion.take(parameters, power, is_transit=is_transit)
-    return motion, [Segment(*each, is_transit=is_transit, is_first=not i) for i, each in enumerate(found)]
+    segments = [Segment(*each, is_transit=is_transit, is_first=not i) for i, each in enumerate(found)]
+    _mention_turbulence(segments, motion.microturbulence.reach[1])
+    return motion, segments
+
+
+def _mention_turbulence(segments: list[Segment], most: float) -> None:
+    """It widens a Gaussian, and bins alone have none."""
+    for file in dict.fromkeys(
+        each.observation.data.path.name
+        for each in segments
+        if not each.passbands.width.any()
+        and most > _SHOWS_TURBULENCE * np.diff(np.log(each.passbands.ends)).min() * SPEED_OF_LIGHT_KM_S
+    ):
+        message = f"microturbulence has no effect on {file}, which has only bins. Give it a resolving_power."
+        warnings.warn(message, EmberlineWarning, stacklevel=1)
 
 
 def _mention_masks(

@@ -1,6 +1,7 @@
 """The Earth's air and motion: what they did to an observation, and which of its pixels they spoil."""
 
 import math
+import warnings
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -16,8 +17,9 @@ from emberline.observation.response import REACH, Response
 from emberline.observation.star import black_body
 from emberline.spectra import Order
 from emberline.spectra.axis import is_wavelength
+from emberline.spectra.flux_unit import DEPTH_UNITS, flux_law
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
-from emberline_core.errors import EmberlineError
+from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Floats, Grid
 
 _RYDBERG = 109_677.58  # cm-1, of hydrogen
@@ -32,6 +34,7 @@ _HYDROGEN = np.array(
 _CLEAR = 0.9  # the quantile of a standard's order that is taken for a clear sky
 _FEWEST_LEFT = 0.02  # of an order's pixels
 _MOST_TRANSMISSION = 1.5
+_SAME_SHARPNESS = 1.1  # the ratio of a prior's ends within which one resolving power serves the sky
 
 
 class Seen(NamedTuple):
@@ -48,6 +51,7 @@ class Sky:
     def __init__(self, observation: Observation, first: Order, notes: list[str]) -> None:
         self._section = section = observation.sky or SkySection()
         self._file, self._notes = observation.data.path.name, notes
+        self._cancels = observation.flux.scale.startswith(("depth", "eclipse"))  # in a ratio of two fluxes
         if section.standard and observation.flux.scale != "normalised":
             raise EmberlineError('A standard star sets no level. Use flux.scale = "normalised" with it.')
         like = {"unit": first.unit, "medium": first.medium}
@@ -114,6 +118,10 @@ class Sky:
             curve = matching(self._standard, wavenumber)
             star = replace(curve, values=np.where(curve.values == 0, np.nan, curve.values)).at(wavenumber)
             throughput = star / black_body(section.standard_temperature, wavenumber, np) / wavenumber**power
+            if not {order.flux_unit, curve.flux_unit} & {None, *DEPTH_UNITS}:
+                throughput *= wavenumber ** (
+                    flux_law(str(order.flux_unit))[0] - flux_law(str(curve.flux_unit))[0]
+                )
             throughput /= np.nanquantile(throughput, _CLEAR) if np.isfinite(throughput).any() else 1
             depth = throughput if transmission is None else transmission
             distance = np.abs(np.log(wavenumber[:, None] / _HYDROGEN)).min(axis=1) * SPEED_OF_LIGHT_KM_S
@@ -125,6 +133,8 @@ class Sky:
         keep &= (depth > section.mask_below) & (throughput > 0)
         if keep.mean() < _FEWEST_LEFT:
             return None
+        if self._cancels:
+            return Seen(selected(order, keep), None, None)
         return Seen(
             selected(order, keep), throughput[keep], None if transmission is None else transmission[keep]
         )
@@ -140,7 +150,15 @@ class Sky:
         ends = (
             passbands.ends if passbands.curves else passbands.ends * (wavenumber / order.wavenumber)[:, None]
         )
-        width = passbands.width / np.mean(passbands.sharpness.reach)
+        least, most = passbands.sharpness.reach
+        width = passbands.width / (middle := (least + most) / 2)
+        if most > _SAME_SHARPNESS * least and not self._cancels:
+            warnings.warn(
+                f"sky.transmission is smoothed at {passbands.sharpness.quantity.name} = {middle:g}, the "
+                "middle of its prior, and does not follow the fit. Narrow that prior round the result.",
+                EmberlineWarning,
+                stacklevel=1,
+            )
         finest = np.maximum(width, np.diff(np.log(ends))[:, 0] * SPEED_OF_LIGHT_KM_S / 8).min()
         # Powers of two let one compiled program serve all orders.
         step, reach = (

@@ -20,7 +20,7 @@ _SITES: dict[str, tuple[Site, str]] = {  # each with what else headers call it
     "Lowell": ((-111.42, 34.74, 2360), "discovery|dct|ldt"),
     "Mount Graham": ((-109.89, 32.70, 3220), "lbt|mtgraham"),
     "Kitt Peak": ((-111.60, 31.96, 2100), "kpno"),
-    "Palomar": ((-116.86, 33.36, 1710), "hale"),
+    "Palomar": ((-116.86, 33.36, 1710), "hale(?!akala)"),
     "Calar Alto": ((-2.55, 37.22, 2170), "caha"),
     "La Palma": ((-17.88, 28.76, 2350), "tng|roque|gtc"),
 }

@@ -81,6 +81,47 @@ def test_a_standard_star_gives_the_sky_and_the_blaze_of_each_order(unit, tmp_pat
     assert segment.order.coordinate.max() == pytest.approx(brackett_gamma * np.exp(-1000 / C), abs=2e-5)
 
 
+def test_a_standard_in_another_unit_is_converted_to_the_datas(tmp_path):
+    counts = planck(9700, PIXELS) / PIXELS**2
+    standard = data(tmp_path / "star.csv", PIXELS, counts, keys={"flux_unit": "F_lambda"})
+    table = data(tmp_path / "x.csv", PIXELS, keys={"flux_unit": "mJy"})
+    sky = {"standard": standard, "standard_temperature": 9700}
+    (segment,) = Observer(STILL, data=table, instrument=SPECTROGRAPH, sky=sky).segments
+    np.testing.assert_allclose(segment.throughput, 1, rtol=1e-7)
+
+
+@pytest.mark.parametrize("scale", ["depth", "eclipse"])
+def test_the_air_cancels_in_a_depth_and_only_masks_it(scale, tmp_path):
+    air_file = write(tmp_path / "sky.csv", wavelength_um=PIXELS, T=air(PIXELS, SIGMA))
+    is_transit = scale == "depth"
+    (segment,) = Observer(
+        {"rv": 0} if is_transit else STILL | {"star_radius": 1, "star_temperature": 5000},
+        {"transfer": "transit"} if is_transit else {},
+        data=data(tmp_path / "x.csv", PIXELS),
+        instrument=SPECTROGRAPH,
+        flux={"scale": scale},
+        sky={"transmission": air_file},
+    ).segments
+    np.testing.assert_array_equal(segment.order.coordinate, PIXELS[air(PIXELS, SIGMA) > 0.5])
+    assert (segment.throughput, segment.transmission) == (None, None)
+
+
+def test_what_the_model_leaves_out_is_said(tmp_path):
+    wavelength, table = np.linspace(2.14, 2.16, 20_000), data(tmp_path / "x.csv", PIXELS)
+    sky = {"transmission": write(tmp_path / "sky.csv", wavelength_um=wavelength, T=air(wavelength))}
+    for message, parameters, tables in [
+        (
+            "is smoothed at resolving_power = 50000",
+            {"resolving_power": {"uniform": [3e4, 7e4]}},
+            {"sky": sky},
+        ),
+        ("microturbulence has no effect", {"microturbulence": 3}, {"instrument": {"band_width": 2e-5}}),
+        ('flux.scale = "eclipse-ppm"', {}, {"data": table | {"flux_unit": "ppm"}}),
+    ]:
+        tables = {"data": table, "instrument": SPECTROGRAPH} | tables
+        assert message in Observer(STILL | parameters, **tables).notes
+
+
 def test_the_standard_may_lend_its_wavelengths(tmp_path):
     standard = data(tmp_path / "star.csv", PIXELS, air(PIXELS, SIGMA))["path"]
     sky = {"standard": standard, "standard_temperature": 9700, "standard_wavelengths": True, "mask_below": 0}
@@ -171,7 +212,7 @@ def test_mistakes_are_named(tmp_path):
         "go together": {"sky": {"standard": table["path"]}},
         "sets no level": {"sky": standard, "flux": {"scale": "absolute", "distance_pc": 3}},
         "needs sky.position and sky.site": {"sky": {"mjd": 59000}},
-        "'Olympus' is unknown": {"sky": {"mjd": 59000, "position": [1, 2], "site": "Olympus"}},
+        "'Haleakala' is unknown": {"sky": {"mjd": 59000, "position": [1, 2], "site": "Haleakala"}},
         "needs star_temperature": eclipse(),
         "with a unit of flux": eclipse(spectrum=star["path"]),
         "set star.distance_pc": eclipse(spectrum=star_file(tmp_path, 5000, 1e-19)),
