@@ -37,7 +37,10 @@ def read_dace(name: str, files: Sequence[HeldFile]) -> OpacityTable:
         spans[file] = int(first), int(last)
     pressure, temperature = (sorted(set(axis)) for axis in zip(*found, strict=True))
     if len(pressure) < 2 or len(temperature) < 2:
-        raise EmberlineError(f"{name} needs two temperatures and two pressures at least. Add more files.")
+        raise EmberlineError(
+            f"{name} needs two temperatures and two pressures at least. Add more files. If it is an atom "
+            "that DACE has at one pressure only, use its lines, such as kurucz:Fe."
+        )
     if lacking := [pair for pair in product(pressure, temperature) if pair not in found]:
         raise EmberlineError(
             f"{name} lacks {len(lacking)} of its files, such as that for {lacking[0][1]:g} K and "

@@ -52,6 +52,7 @@ COLLECTIONS = {
 # for Mg2SiO4, the mineral.
 _DENSITIES = {"MgSiO3": enstatite.DENSITY, "Mg2SiO4": 3.21, "SiO2": 2.2, "Al2O3": 4.0, "Fe": 7.87, "Cr": 7.19}
 _DENSITIES |= {"MnS": 4.0, "Na2S": 1.86, "ZnS": 4.09, "KCl": 1.99, "NaCl": 2.17, "H2O": 0.92}
+_DENSITIES |= {"SiO2_alpha": 2.65}  # LX-MIE's quartz
 
 
 def remote(settings: Settings, scheme: str, name: str) -> Remote:
@@ -83,7 +84,8 @@ def open_constants(workspace: Workspace, scheme: str, name: str) -> tuple[Optica
     else:
         file, citations = _download(workspace, scheme, name), [COLLECTIONS[scheme].citation]
     constants = read_constants(file)
-    density = constants.density or _DENSITIES.get(re.split(r"[_.]", file.name)[0])
+    formula = re.split(r"[_.]", file.name)[0]
+    density = constants.density or _DENSITIES.get(file.name.partition(".")[0], _DENSITIES.get(formula))
     citations.append(f"The measurements in {file.name}: its header names their authors")
     return replace(constants, density=density), Origin([source], files=[file], citations=citations)
 

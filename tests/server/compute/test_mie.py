@@ -39,6 +39,7 @@ def integrated(index, microns, radius, width, density, count=20_001):
     [
         ("a.lnk", LNK, 2.5),
         ("KCl.dat", DAT, 1.99),
+        ("SiO2_alpha.dat", DAT, 2.65),
         ("Fe_cold.txt", "\r\n".join(ROWS.splitlines()[::-1]) + "\r\n", 7.87),
     ],
 )
