@@ -163,6 +163,70 @@ def archive_table(path):
     Table(columns, units=["um", "um", "%", "%", "%"]).write(path, format="ipac")
 
 
+def nights(data, table=None):
+    from emberline.observation.nights import read_nights
+    from emberline.spectra import DataSection
+    from emberline.spectra.sequence_section import SequenceSection
+
+    sequence = SequenceSection(table=table, period=2.2, transit_time=2_459_000.0)
+    found = read_nights(DataSection(path=data, medium="vacuum"), sequence)
+    return [x for each in found for x in (*each.series.values(), *(y.wavenumber for y in each.orders))]
+
+
+def sequence(form):
+    """Six frames of two orders. A zip's checksums catch most damage, so arrays are also damaged apart."""
+    import h5py
+    from astropy.io import fits
+
+    from emberline.spectra.frames import Frames, Stack, write_frames
+
+    wave, flux = np.linspace(2.29, 2.3, 64).reshape(2, 32), 1 + np.arange(384.0).reshape(2, 6, 32) / 1e3
+    series = {"phase": 0.4 + np.arange(6) / 500, "berv": np.arange(6.0)}
+    cube = {"flux": flux, "wavelength_um": wave, "snr": flux * 99, **series}
+    times = b"file,BJD,BERV (km/s)\n" + as_bytes(f"{n}.fits,2459000.9{n},1.{n}" for n in range(6))
+
+    def write(folder):
+        folder.mkdir()
+        if form == "h5":
+            with h5py.File(folder / "a.h5", "w") as file:
+                file.update(cube)
+        elif form == "fits":
+            images = [fits.ImageHDU(each, name=key) for key, each in cube.items()]
+            fits.HDUList([fits.PrimaryHDU(), *images]).writeto(folder / "a.fits")
+        elif form == "npz":
+            np.savez(folder / "a.npz", **cube)
+        elif form == "simulated":
+            own = {"number": np.arange(1, 7), "phase": series["phase"], "star_velocity": series["berv"]}
+            orders = [Stack(str(n), wave[n], 1e4 / wave[n], flux[n], flux[n] / 99) for n in range(2)]
+            write_frames(folder.with_name("a.zip"), [Frames(orders, "um", "vacuum", own, {})])
+            with np.load(folder.with_name("a.zip")) as file:
+                for key, each in file.items():
+                    np.save(folder / key, each)
+            folder.with_name("a.zip").unlink()
+        elif form == "npy":
+            for key, each in cube.items():
+                np.save(folder / key, each)
+        else:
+            for n in range(6):
+                cards = {"MJD-OBS": 59000.4 + n / 100, "EXPTIME": 300, "RA": 330.8, "DEC": 18.9}
+                columns = [
+                    fits.Column("wave", "D", "um", array=wave[0] + n * 1e-5),
+                    fits.Column("flux", "D", array=flux[0, n]),
+                ]
+                primary = fits.PrimaryHDU(header=fits.Header(cards | {"TELESCOP": "VLT"}))
+                fits.HDUList([primary, fits.BinTableHDU.from_columns(columns)]).writeto(folder / f"{n}.fits")
+
+    files = written(write, "night")
+    if form == "table":
+        return {"times.csv": times} | files, lambda path: nights(path.with_name("night"), path)
+    return files, lambda path: nights(path if len(files) == 1 else path.parent)
+
+
+def one_array(form, name):
+    files, read = sequence(form)
+    return {f"night/{name}.npy": b""} | files, read
+
+
 def config(path):
     from emberline.config.loading import load_config
 
@@ -248,6 +312,12 @@ FORMATS = {
     ),
     "filter": lambda: ({"a.dat": CURVE}, filter_curve),
     "sky": lambda: ({"a.dat": CURVE}, sky),
+    **{f"night.{x}": lambda x=x: sequence(x) for x in ("npz", "h5", "fits", "folder", "table")},
+    **{f"night.{x}": lambda x=x: one_array("npy", x) for x in ("flux", "wavelength_um", "snr", "phase")},
+    **{
+        f"simulated.{x}": lambda x=x: one_array("simulated", x)
+        for x in ("simulated_sequence_version", "orders", "unit", "flux_0", "wavelength_1", "number")
+    },
     "hdf5": lambda: (
         written(lambda path: write_hdf5(path, bin_edges=np.linspace(4300, 4310, 6)), "a.h5"),
         lambda path: table(path, path.parent),

@@ -215,7 +215,10 @@ def _is_row(line: Line, layout: Layout) -> bool:
     opens_with_number = cells.is_number(opening) or re.match(r"\d+[.,]\d", opening) is not None
     has_numbers = numbers >= 2 and (numbers >= words or len(row) == layout.width)
     is_sparse_row = numbers == 1 and 0 < words <= layout.words and len(row) == layout.width
-    return not line.is_comment and (opens_with_number or has_numbers or is_sparse_row)
+    with_digits = sum(bool(re.search(r"\d", cell)) for cell in row)  # such as a limit, >15.2
+    is_spoilt_row = numbers == 1 and with_digits >= layout.width - layout.words and len(row) == layout.width
+    is_spoilt_row &= layout.words > 0 or layout.separator != " "  # or else it may be a title
+    return not line.is_comment and (opens_with_number or has_numbers or is_sparse_row or is_spoilt_row)
 
 
 def _rows(body: list[Line], layout: Layout) -> list[list[str]]:

@@ -99,11 +99,14 @@ def find_filter(name: str, folder: Path) -> Filter | None:
 
 
 def read_filter(path: Path) -> Filter:
-    """A text table whose first two columns are the wavelength and the transmission."""
+    """A text table of the wavelength and, next to it, the transmission. Unheaded, they come first."""
     text = read_text(path)
     try:
         table = read_delimited(text, None)
-        curve = np.array([each.numbers() for each in table.columns[:2]])
+        axis = (table.having("wavelength") or table.columns)[0]
+        place = table.columns.index(axis)
+        beside = table.columns[place + 1 : place + 2] or table.columns[:place][-1:]
+        curve = np.array([each.numbers() for each in (axis, *beside)])
     except EmberlineError as error:
         raise EmberlineError(f"{path}: {error}") from None
     curve = curve[:, np.isfinite(curve).any(axis=0)]
@@ -114,7 +117,7 @@ def read_filter(path: Path) -> Filter:
             "and the transmission."
         )
     above = [re.split("[,;\t]", line)[0] for line in text.splitlines() if "wave" in line.casefold()]
-    phrases = f"[{table.columns[0].unit}]", table.columns[0].name, *table.declarations, *above
+    phrases = f"[{axis.unit}]", axis.name, *table.declarations, *above
     unit = next(filter(None, map(headings.declared_unit, phrases)), None)
     unit = unit or ("um" if curve[0].max() < _LONGEST_UM else "angstrom")
     return _trimmed(vacuum_wavenumber(curve[0], unit, "vacuum"), curve[1])

@@ -148,7 +148,7 @@ def _header_axis(header: dict[str, Any]) -> Column:
     if not (is_plain or (in_log10 and "LOG" in kind)) or header.get("DC-FLAG", 0) not in (0, 1):
         raise EmberlineError(f"its axis (CTYPE1 = {kind!r}) is neither linear nor logarithmic. {_AS_A_TABLE}")
     step_key = "CD1_1" if "CD1_1" in header and "PC1_1" not in header else "CDELT1"
-    header = {"PC1_1": 1} | header
+    header = {"PC1_1": 1} | ({"CRPIX1": 0} if "WAT0_001" in header else {}) | header  # IRAF leaves out zeros
     for key in ("CRVAL1", "CRPIX1", "PC1_1", step_key):
         if not isinstance(header.get(key), int | float):
             raise EmberlineError(f"its {key} is missing or no number. Correct the header.")

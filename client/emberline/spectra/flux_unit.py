@@ -43,6 +43,7 @@ _SPELLINGS = {
     r"(?i)milli-?(?=j)": "m",
     r"(?i)nano-?(?=j)": "n",
     r"(?i)janskys?|janskies|jy": "Jy",
+    r"(?<![A-Za-z])[UN](?=Jy)": lambda prefix: prefix[0].lower(),
     r"(?i)(?<![a-z])hz": "Hz",
     r"(?i)watts?": "W",
     r"(?i)photons?": "ph",
@@ -77,6 +78,8 @@ def flux_unit(text: str) -> str | None:
     text = text.strip()
     if name := next((name for name, form in _NAMES.items() if re.fullmatch(form, text, re.IGNORECASE)), None):
         return name
+    if re.search(r"(?<![A-Za-z])M(JY|jy)", text):  # its case is lost, so it may be milli or mega
+        return "F_nu"
     if not re.search(r"(?i)j|erg|w|ph", text) or (unit := parse(text)) is None:
         return None
     is_luminosity = unit.is_equivalent("W/m") and -2 not in unit.powers  # and not a flux per wavenumber

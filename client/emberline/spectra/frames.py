@@ -33,6 +33,7 @@ _HOW_FAST = {
     "barycentric": r"berv|barycorr|barycentric( velocity| correction)?",
     "star_velocity": r"rvel|star velocity",
 }
+_UNITS = {r"m/s|ms(-1)?": 1e3, r"deg(rees?)?|°": 360.0, r"rad(ians?)?": 2 * np.pi}
 _SAME = 1e-3  # of a pixel: frames whose wavelengths differ by less share them
 _NO_FRAME = re.compile(r"(?i)[.~].*|readme.*|thumbs\.db|desktop\.ini|.*\.(toml|md|log|png|pdf|py)")
 
@@ -82,6 +83,8 @@ def read_frames(data: DataSection, sequence: SequenceSection) -> Frames:
     else:
         table = read_arrays(sequence.table, data.decimal, data.encoding) if sequence.table else Table([])
         names = [each.name for each in table.columns]
+        source = getattr(sequence.table, "name", "")
+        table = Table([replace(x, fault=x.fault and f"in {source}, {x.fault}") for x in table.columns])
         if names and (not any(names) or any(map(cells.is_number, names))):
             raise EmberlineError(f"{sequence.table} has no headings, or a fault in its first row. Mend that.")
         if is_folder:
@@ -129,26 +132,30 @@ def write_frames(path: Path, nights: list[Frames]) -> None:
 
 def _simulated(arrays: Table, data: DataSection) -> tuple[list[Pixels], dict[str, Floats]]:
     """What `write_frames` wrote. The keys that chose the original's arrays have done their work."""
-    own: dict[str, Any] = {each.name: each.values for each in arrays.columns}
-    NewerFormatError.check(data.path, int(own[SIMULATED]), FORMAT_VERSION)
+    own = {each.name: each for each in arrays.columns}
     try:
-        orders = [
-            Pixels(
-                str(name),
-                own[f"wavelength_{index}"],
-                own["unit"].item(),
-                own["medium"].item(),
-                own[f"flux_{index}"],
-                own.get(f"error_{index}"),
-                np.zeros(1, bool),
-                {},
-                {},
-            )
-            for index, name in enumerate(own["orders"])
-        ]
-        return orders, {key: own[key] for key in ("number", "phase", "star_velocity", "night")}
-    except KeyError as error:
-        raise EmberlineError(f"{data.path} lacks the array {error}. Simulate it again.") from None
+        NewerFormatError.check(data.path, int(own[SIMULATED].values.item()), FORMAT_VERSION)
+        series = {key: own[key].numbers() for key in ("number", "phase", "star_velocity", "night")}
+        unit, medium = axis.unit_name(str(own["unit"].values.item())), own["medium"].values.item()
+        orders = []
+        for index, name in enumerate(own["orders"].values):
+            x, y = own[f"wavelength_{index}"].numbers(), own[f"flux_{index}"].numbers()
+            error = own[f"error_{index}"].numbers() if f"error_{index}" in own else None
+            shapes = {each.shape + x.shape for each in series.values()} | {
+                np.shape(y if error is None else error)
+            }
+            if shapes != {y.shape} or (x.ndim, y.ndim) != (1, 2):
+                raise ValueError("its arrays differ in shape")
+            orders.append(Pixels(str(name), x, unit, medium, y, error, np.zeros(1, bool), {}, {}))
+        if not orders or medium not in ("vacuum", "air"):
+            raise ValueError("it has no orders or no medium")
+    except KeyError as fault:
+        raise EmberlineError(f"{data.path} lacks the array {fault}. Simulate it again.") from None
+    except EmberlineError:
+        raise
+    except (ValueError, TypeError, OverflowError) as fault:
+        raise EmberlineError(f"{data.path} is damaged: {fault}. Simulate it again.") from None
+    return orders, series
 
 
 def _series(table: Table, sequence: SequenceSection) -> dict[str, Floats]:
@@ -168,10 +175,16 @@ def _series(table: Table, sequence: SequenceSection) -> dict[str, Floats]:
             if columns and not (key == "barycentric" and sequence.barycentric_applied):
                 if (values := np.atleast_1d(np.squeeze(columns[0].numbers()))).ndim > 1:
                     raise EmberlineError(f"{columns[0].name} must have one value for each frame.")
-                unit = (columns[0].unit or headings.bracket(columns[0].name)).replace(" ", "")
-                found[key] = values / (1e3 if unit in ("m/s", "ms-1") else 360 if unit == "deg" else 1)
+                found[key] = values / _in_its_unit(columns[0])
                 break
     return found
+
+
+def _in_its_unit(column: Column) -> float:
+    """How many of a column's unit make 1 km/s, or one orbit."""
+    unit = column.unit or headings.bracket(column.name) or re.split(r"[_ ]", column.name)[-1]
+    unit = re.sub(r"[\s^*.]", "", unit.casefold())
+    return next((count for form, count in _UNITS.items() if re.fullmatch(form, unit)), 1.0)
 
 
 def _words(column: Column) -> str:
@@ -217,8 +230,8 @@ def _cube(arrays: Table, data: DataSection, counts: set[int]) -> list[Pixels]:
     along = next((each for each in (usual, 0, len(shape) - 1) if shape[each] in counts), usual)
     of_a_frame = shape[:along] + shape[along + 1 :]
 
-    def arranged(column: Column, values: Floats | None = None) -> Floats:
-        values = column.numbers() if values is None else values
+    def arranged(column: Column) -> Floats:
+        values = column.numbers()
         if values.shape == shape:
             values = np.moveaxis(values, along, -2)
         elif values.shape == of_a_frame:
@@ -234,7 +247,11 @@ def _cube(arrays: Table, data: DataSection, counts: set[int]) -> list[Pixels]:
     fluxes, places = arranged(flux), arranged(wavelength)
     if mask:
         fluxes = np.where(np.nan_to_num(arranged(mask)) != 0, np.nan, fluxes)
-    errors = None if error is None else arranged(error, standard_deviation(error, flux))
+    errors = (
+        None
+        if error is None
+        else standard_deviation(replace(error, values=arranged(error)), replace(flux, values=fluxes))
+    )
     orders = []
     for index, (x, y) in enumerate(zip(places, fluxes, strict=True)):
         name, spread = str(index + 1) * (len(fluxes) > 1), None if errors is None else errors[index]
@@ -309,7 +326,7 @@ def _aligned(order: Pixels, data: DataSection) -> Pixels:
     """From (frame, pixel) wavelengths to those of a typical frame, by a cubic spline where they differ."""
     from scipy.interpolate import CubicSpline
 
-    places = np.where(np.isfinite(order.coordinate) & (order.coordinate > 0), order.coordinate, np.nan)
+    places = np.where(_is_placed(order.coordinate), order.coordinate, np.nan)
     counts = np.isfinite(places).sum(axis=1)
     if counts.max() < FEWEST_PIXELS:
         return replace(order, coordinate=np.full(places.shape[1], np.nan))
@@ -340,9 +357,13 @@ def _aligned(order: Pixels, data: DataSection) -> Pixels:
     return replace(order, coordinate=common, flux=flux, error=error)
 
 
+def _is_placed(coordinate: Floats) -> Any:
+    return (coordinate > 1e-30) & (coordinate < 1e30)
+
+
 def _stack(order: Pixels, data: DataSection) -> Stack | None:
     low, high = data.range or (0, np.inf)
-    keep = (order.coordinate >= low) & (order.coordinate <= high)
+    keep = _is_placed(order.coordinate) & (order.coordinate >= low) & (order.coordinate <= high)
     for low, high in data.exclude:
         keep &= (order.coordinate < low) | (order.coordinate > high)
     if keep.sum() < FEWEST_PIXELS:

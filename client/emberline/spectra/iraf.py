@@ -58,7 +58,8 @@ def _multispec(header: dict[str, Any], lines: int, pixels: int) -> Floats:
         )
         if len(mapping := str(header.get("WAXMAP01", "")).split()) > 3 and mapping[2] == "0":
             line = np.array([int(mapping[3]) + 1])  # one line cut out of an image
-        fields = [described[str(round(each))].upper().replace("D", "E").split() for each in line]
+        texts = [described[str(round(each))].upper() for each in line]
+        fields = [re.sub(r"INDEF\w?", "NAN", each).replace("D", "E").split() for each in texts]
         with np.errstate(all="ignore"):
             return np.array([_dispersion(np.array(each, float), pixel) for each in fields])
     except (LookupError, ValueError, TypeError, OverflowError) as error:

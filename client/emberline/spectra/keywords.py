@@ -4,6 +4,8 @@ import re
 from typing import Any
 
 _POWER = ("SPEC_RES", "SPECRP", "RP", "RESOLVP", "RESPOWER", "RESOLV")
+_MIDDLE = ("MJD-AVG", "TMID", "ESO DRS TMID")
+_MJD_ZERO = 2_400_000.5
 _POSITION = (("OBJRA", "OBJDEC"), ("RA", "DEC"), ("TCS_RA", "TCS_DEC"), ("TELRA", "TELDEC"))
 
 
@@ -12,15 +14,23 @@ def facts(header: dict[str, Any]) -> dict[str, Any]:
     powers = [number(header, key) for key in _POWER]
     found: dict[str, Any] = {"resolving_power": next((each for each in powers if each and each >= 10), None)}
     if str(header.get("SPECSYS", "TOPOCENT")).upper().startswith("TOPO"):
-        start, exposure = number(header, "MJD-OBS"), number(header, "EXPTIME") or 0.0
-        found["mjd"] = (
-            number(header, "MJD-AVG") or number(header, "TMID") or (start and start + exposure / 172_800)
-        )
+        found["mjd"] = _middle(header)
         angles = ((_angle(header.get(ra), 15), _angle(header.get(dec), 1)) for ra, dec in _POSITION)
         found["position"] = next((each for each in angles if None not in each), None)
         site = header.get("TELESCOP") or header.get("OBSERVAT")
         found["site"] = str(site) if site else None
     return {key: value for key, value in found.items() if value is not None}
+
+
+def _middle(header: dict[str, Any]) -> float | None:
+    """MJD. Where nods are combined, as for CRIRES+ and IGRINS, MJD-OBS and EXPTIME are those of just one."""
+    if stated := next(filter(None, (number(header, key) for key in _MIDDLE)), None):
+        return stated
+    first, last = number(header, "JD-OBS"), number(header, "JD-END")
+    if first and last and first > _MJD_ZERO and abs(last - first) < 1:
+        return (first + last) / 2 - _MJD_ZERO
+    start = number(header, "MJD-OBS")
+    return start and start + (number(header, "EXPTIME") or 0.0) / 172_800
 
 
 def number(header: dict[str, Any], key: str) -> float | None:

@@ -127,6 +127,42 @@ def test_a_table_may_have_one_column_of_numbers(tmp_path, row):
     assert_same(*read(saved(tmp_path, phase=None), table=table))
 
 
+@pytest.mark.parametrize(
+    ("header", "turn"),
+    [("# phase", 1), ("# A night\n# phase (rad)", 2 * np.pi), ("Title\nphase [degrees]", 360)],
+)
+def test_one_column_of_phases_may_have_comments_and_a_unit(tmp_path, header, turn):
+    np.savetxt(tmp_path / "t.txt", turn * PHASES, header=header, comments="")
+    assert_same(*read(saved(tmp_path, phase=None), table=tmp_path / "t.txt"))
+
+
+def test_a_fault_in_the_table_names_the_table(tmp_path):
+    (tmp_path / "t.txt").write_text("# Phases\nphase\n0.4\n0.4.1\n")
+    with pytest.raises(el.EmberlineError, match=r"in t\.txt, line 4 has"):
+        read(saved(tmp_path, phase=None), table=tmp_path / "t.txt")
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("flux_0", np.ones((24, 59))), ("unit", "K"), ("orders", np.frombuffer(b"\xff" * 8, "<U1"))],
+    ids=["shape", "unit", "text"],
+)
+def test_a_damaged_simulation_is_refused(tmp_path, key, value):
+    write_frames(path := tmp_path / "a.npz", [NIGHT])
+    with np.load(path) as file:
+        own = dict(file) | {key: value}
+    np.savez(path, **own)
+    with pytest.raises(el.EmberlineError, match=r"damaged|not a unit"):
+        read(path)
+
+
+def test_arrays_are_capped_together(tmp_path, monkeypatch):
+    monkeypatch.setattr("emberline.spectra.named_arrays._MOST_BYTES", 30_000)
+    read(saved(tmp_path))
+    with pytest.raises(el.EmberlineError, match="Save the orders that you need"):
+        read(saved(tmp_path, spare=np.zeros(2000)))
+
+
 def test_a_transits_phases_run_through_zero(tmp_path):
     (found,) = read(saved(tmp_path, phase=(PHASES - 0.42) % 1))
     assert found.series["phase"] == pytest.approx(PHASES - 0.42)
@@ -163,6 +199,7 @@ def test_frames_with_their_own_wavelengths_are_resampled(tmp_path):
         ({"berv": np.full(24, 12e3)}, {}, "in km/s"),
         ({"flux": np.full((2, 24, 60), np.nan)}, {}, "flux is missing"),
         ({"flux": np.random.default_rng(0).normal(size=(2, 24, 60))}, {}, "scatters about zero"),
+        ({"snr": np.ones((3, 60))}, {}, "does not go with"),
         ({"flux": np.ones((2, 24, 50))}, {}, "does not go with"),
         ({"flux": None, "a": np.ones((2, 24, 60)), "b": np.ones((2, 24, 60))}, {}, "data.flux_column"),
         ({"flux": np.array([{}])}, {}, "more than plain arrays"),

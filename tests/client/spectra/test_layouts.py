@@ -7,6 +7,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from emberline.spectra import DataSection, read_spectrum
+from emberline.spectra.filters import read_filter
 from emberline.spectra.suggestions import suggested_columns
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from support.observing import write
@@ -76,6 +77,8 @@ def test_spextool(saved):
     "axis",
     [
         {"WAT0_001": "system=equispec", "CRVAL1": 2.2, "CRPIX1": 1, "CD1_1": 0.01},
+        {"WAT0_001": "system=equispec", "CRVAL1": 2.19, "CD1_1": 0.01},
+        {"WAT0_001": "system=multispec", "WAT2_001": 'spec1 = "1 1 0 2.2 1D-2 12 0 INDEF INDEF"'},
         {"WAT0_001": "system=multispec", "WAT2_001": 'spec1 = "1 1 0 4.4 0.02 12 1. 0 9"'},
         {"WAT0_001": "system=multispec", "WAT2_001": 'spec1 = "1 1 2 0 0 12 0 0 9 1 0 1 2 1 12 2.255 .055"'},
     ],
@@ -187,3 +190,46 @@ def test_headings_with_blanks_and_commas_and_a_stated_resolving_power(tmp_path):
     (order,) = read_spectrum(tmp_path / "a.txt", medium="vacuum")
     assert_values(order)
     assert (order.unit, order.flux_unit, order.resolving_power) == ("um", "Jy", 2700)
+
+
+@pytest.mark.parametrize(
+    "cards", [{"HIERARCH ESO DRS TMID": 59000.11}, {"JD-OBS": 2459000.6, "JD-END": 2459000.62}]
+)
+def test_combined_nods_have_the_middle_of_them_all(saved, cards):
+    table = fits.BinTableHDU(Table({"wave": WAVE, "flux": FLUX, "error": ERROR}))
+    (order,) = read_spectrum(saved(table, EXPTIME=60, **{"MJD-OBS": 59000.1}, **cards), **UM)
+    assert order.mjd == pytest.approx(59000.11, abs=1e-8)
+
+
+@pytest.mark.parametrize("place", [0, 2])
+def test_a_limit_in_the_first_or_last_row_of_photometry_is_not_taken_for_a_title(tmp_path, place):
+    rows = ["2MASS.H 15.5 0.1", "WISE.W1 15.1 0.04"]
+    rows.insert(place, "2MASS.J >15.7 0.06")
+    (tmp_path / "a.txt").write_text("\n".join(["filter mag mag_err", *rows, ""]))
+    with pytest.raises(EmberlineError, match=f"line {place + 2} has '>15.7'"):
+        read_spectrum(tmp_path / "a.txt", flux_unit="Vega")
+
+
+@pytest.mark.parametrize("names", [("T", "wave_um"), ("row", "wave_um", "T")])
+def test_a_filters_curve_goes_by_its_headings(tmp_path, names):
+    columns = {"row": np.arange(1, 13), "wave_um": WAVE, "T": FLUX / 2}
+    write(tmp_path / "a.csv", **{name: columns[name] for name in names})
+    curve = read_filter(tmp_path / "a.csv")
+    np.testing.assert_allclose([1e4 / curve.wavenumber, curve.transmission], [WAVE[::-1], FLUX[::-1] / 2])
+
+
+def test_the_exoplanet_archives_errors_have_no_unit_and_its_limits_are_masked(tmp_path):
+    (tmp_path / "a.tbl").write_text(
+        "\\PL_NAME='Toy b'\n\\\n"
+        "|CENTRALWAVELNG|BANDWIDTH|ESPECLIPDEP|ESPECLIPDEPERR1|ESPECLIPDEPERR2|ESPECLIPDEPLIM|    AUTHORS|\n"
+        "|        double|   double|     double|         double|         double|          long|       char|\n"
+        "|       microns|  microns|          %|               |               |              |           |\n"
+        "|          null|     null|       null|           null|           null|          null|       null|\n"
+        "            3.6      null       0.088           0.015          -0.013              0 Made up 1 1 \n"
+        "            4.5      null       0.096           0.018          -0.018              0 Made up 1 1 \n"
+        "            5.8      null       0.200            null            null              1 Made up 1 1 \n"
+    )
+    with pytest.warns(EmberlineWarning, match="masked 1 of 3"):
+        order = as_init_reads(tmp_path / "a.tbl", medium="vacuum")
+    assert (order.flux_unit, order._kind) == ("%", "eclipse")
+    np.testing.assert_allclose([order.flux, order.error], [[0.088, 0.096], [0.014, 0.018]])
