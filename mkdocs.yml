@@ -10,14 +10,15 @@ validation:
   unrecognized_links: warn
 nav:
   - Start: index.md
-  - Fit a spectrum: [tutorial.md, transits.md, sequences.md, prepare.md, evidence.md, how-to.md, troubleshooting.md]
+  - Fit a spectrum: [tutorial.md, transits.md, sequences.md, troubleshooting.md]
   - Describe the data: [spectra.md, instruments.md, sky.md, noise.md]
-  - Choose the model: [methods.md, config.md, parameters.md, chemistry.md, clouds.md]
-  - Get opacities: [line-lists.md, tables.md, builtin-data.md, export.md]
+  - Choose the model: [methods.md, config.md, parameters.md, chemistry.md, clouds.md, simulate.md]
+  - Read the result: [results.md, evidence.md]
+  - Get opacities: [line-lists.md, tables.md, builtin-data.md, prepare.md, export.md]
   - Write a script: [python.md, own-model.md, api.md]
   - Serve a group: [server.md, http-api.md, store.md]
-  - Check a result: [sampling.md, conventions.md, validation.md, performance.md, untested.md]
-  - Development: [architecture.md, opacity.md, transfer.md, contributing.md]
+  - Judge the accuracy: [conventions.md, validation.md, performance.md, untested.md]
+  - How it works: [architecture.md, opacity.md, transfer.md, sampling.md, contributing.md]
 hooks: [tools/parameter_page.py]
 plugins:
   - search

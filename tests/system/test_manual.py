@@ -22,8 +22,8 @@ from support.manual import PAGES, ROOT, blocks, commands, text
 from support.servers import BIN, LOOPBACK, Process, Server, emberline, environment, free_port
 from support.synthetic import ExomolList, as_bytes, packed, par_records
 
-HERE = "README index python tutorial own-model how-to spectra export line-lists builtin-data server http-api"
-HERE += " sequences evidence"
+HERE = "README index python tutorial own-model results spectra export line-lists builtin-data server http-api"
+HERE += " sequences evidence simulate"
 # test_packages.py runs these pages' demos, and test_lists_at_size.py the example's README.
 # `make bench` is the page on performance.
 ELSEWHERE = "clouds transits transfer performance"
@@ -118,7 +118,7 @@ def test_writing_your_own_model(tmp_path):
 
 
 @pytest.mark.validation
-def test_the_tutorial_and_the_recipes_that_go_on_from_it(tmp_path):
+def test_the_tutorial_and_the_pages_that_go_on_from_it(tmp_path):
     run("docs/tutorial.md", "sh", tmp_path)
     for name in ("quick", "run"):
         summary = json.loads((tmp_path / name / "summary.json").read_text())
@@ -126,17 +126,32 @@ def test_the_tutorial_and_the_recipes_that_go_on_from_it(tmp_path):
     assert summary["converged"]
     assert "ln B" in run("docs/evidence.md", "sh", tmp_path)
     assert float(run("docs/evidence.md", "python", tmp_path)) > 100
-    run("docs/how-to.md", "sh", tmp_path)
-    assert all((tmp_path / f"{name}.csv").stat().st_size for name in ("lines", "model", "mock"))
-    peak, rv = run("docs/how-to.md", "python", tmp_path).splitlines()
-    assert 1e-21 < float(peak) < 1e-18
-    assert np.fromstring(rv.strip("[]"), sep=" ") == pytest.approx([20] * 3, abs=1)
+    rv = run("docs/results.md", "python", tmp_path)
+    assert np.fromstring(rv.strip("[]\n"), sep=" ") == pytest.approx([20] * 3, abs=1)
+
+
+@pytest.mark.validation
+def test_simulating_a_spectrum(tmp_path):
+    prepare_demo("clear", tmp_path / "demo", el.connect())
+    run("docs/simulate.md", "sh", tmp_path)
+    model, mock = (
+        el.read_spectrum(tmp_path / name, medium="vacuum", error=1)[0].flux
+        for name in ("model.csv", "mock.csv")
+    )
+    assert np.std(mock - model) / np.median(model) == pytest.approx(0.05, rel=0.15)
+
+
+@pytest.mark.validation
+def test_cross_sections_for_other_codes(tmp_path):
+    run("docs/export.md", "sh", tmp_path)
+    assert all(next(tmp_path.glob(each)).stat().st_size for each in ("lines.csv", "tables/*.h5"))
+    assert 1e-21 < float(run("docs/export.md", "python", tmp_path)) < 1e-18
 
 
 @pytest.mark.validation
 @pytest.mark.parametrize(
     ("page", "result"),
-    [("index", "co.csv"), ("spectra", "dwarf.toml"), ("export", "tables/*.h5"), ("line-lists", "co.parquet")],
+    [("index", "co.csv"), ("spectra", "dwarf.toml"), ("line-lists", "co.parquet")],
 )
 def test_a_pages_commands_on_simulated_files(tmp_path, page, result):
     rows = np.c_[np.linspace(2.29, 2.3, 9), np.ones(9), np.full(9, 0.1)]
