@@ -18,6 +18,10 @@ LINES = "tests/shared/test_line_opacities.py"
 ATMOSPHERE, TRANSFER = "tests/client/atmosphere/test_atmosphere.py", "tests/client/transfer/test_emission.py"
 QUADRATURE = "tests/client/transfer/test_quadrature.py"
 RESPONSE, NOISE = (f"tests/client/observation/test_{name}.py" for name in ("response", "noise"))
+CHEMISTRY, CONDENSATE = (f"tests/client/atmosphere/test_{name}.py" for name in ("chemistry", "condensate"))
+NUISANCE, PASSBANDS = (f"tests/client/fit/test_{name}.py" for name in ("nuisance", "passbands"))
+STAGED, EVIDENCE = (f"tests/client/inference/test_{name}.py" for name in ("staged", "evidence"))
+SKY, TRAIL = "tests/client/fit/test_sky_and_star.py", "tests/client/observation/test_trail.py"
 
 # (file, the tests that must fail) -> fault -> (the right text, the wrong one)
 FAULTS = {
@@ -83,6 +87,88 @@ FAULTS = {
     (f"{CLIENT}/observation/noise.py", NOISE): {"no determinant": ("chi2 + log_determinant", "chi2")},
     ("client/emberline/spectra/orders.py", "tests/client/spectra/test_orders.py"): {
         "the barycentric sign": ("(1 + section.barycentric", "(1 - section.barycentric")
+    },
+    (f"{CLIENT}/transfer/escape.py", f"{QUADRATURE}::test_the_escape_function_and_its_slope"): {
+        "an escape's slope without its decay": ("polynomial(_PRODUCT, x) - 1)", "polynomial(_PRODUCT, x))")
+    },
+    (
+        f"{CLIENT}/transfer/quadrature.py",
+        f"{QUADRATURE}::test_the_default_flux_in_float32[power law-clear-100000000.0]",
+    ): {"a quadrature with a dark bottom": (" + through * source[-1]", "")},
+    (f"{CLIENT}/transfer/diffuse.py", "tests/client/transfer/test_diffuse.py::test_the_default_in_float32"): {
+        "backward scattering for forward": ("(asymmetry**order - peak)", "((-asymmetry) ** order - peak)")
+    },
+    (
+        f"{CLIENT}/transfer/scattering.py",
+        "tests/client/transfer/test_scattering.py::test_matches_its_slow_twin",
+    ): {"a forward peak that stays in the asymmetry": ("(asymmetry - peak)", "asymmetry")},
+    (
+        f"{CLIENT}/transfer/transit.py",
+        "tests/client/transfer/test_transit.py::test_a_puffy_planet_against_direct_integration",
+    ): {"heights under constant gravity": ("potential / (1 - potential)", "potential")},
+    (
+        f"{CLIENT}/atmosphere/chemistry/equilibrium.py",
+        f"{CHEMISTRY}::test_hydrogen_dissociates_and_carbon_reacts_as_in_the_janaf_tables",
+    ): {"chemistry with the pressure's sign": ("constants - system.is_gas", "constants + system.is_gas")},
+    (
+        f"{CLIENT}/atmosphere/chemistry/quenching.py",
+        f"{CHEMISTRY}::test_mixing_quenches_methane_where_its_time_equals_the_reactions",
+    ): {
+        "quenching by the slower path": (
+            "-jnp.logaddexp(-usual, 2 * ln_p - np.log(40) - 25000 / temperature)",
+            "jnp.logaddexp(usual, np.log(40) - 2 * ln_p + 25000 / temperature)",
+        )
+    },
+    (f"{CLIENT}/atmosphere/condensate.py", f"{CONDENSATE}::test_the_spheres_fall_as_fast_as_the_gas_mixes"): {
+        "spheres that do not slip": ("2 * size + slip", "2 * size")
+    },
+    (f"{CLIENT}/atmosphere/condensate.py", f"{CONDENSATE}::test_its_depth_is_its_mass_times_its_opacity"): {
+        "a cloud's mass without its settling": ("self.base / (self.settling + 1.0)", "self.base")
+    },
+    (
+        "shared/emberline_core/mie.py",
+        "tests/server/compute/test_mie.py::test_each_format_gives_the_limits_and_the_sum_of_single_spheres",
+    ): {"Mie's sizes by area for those by volume": ("+ 3 * variance", "+ 2 * variance")},
+    (
+        f"{CLIENT}/observation/response.py",
+        f"{PASSBANDS}::test_every_kind_against_a_plain_integral_on_one_shared_grid",
+    ): {"a bin's Gaussian short of root two": ("math.sqrt(0.5) / jnp.maximum", "1 / jnp.maximum")},
+    (f"{CLIENT}/fit/scale.py", f"{PASSBANDS}::test_a_filter_and_a_top_hat_count_photons_in_any_unit"): {
+        "a unit converted at rest": ("(-self.power * rv /", "(0 * rv /")
+    },
+    (f"{CLIENT}/fit/sky.py", f"{SKY}::test_the_air_cancels_in_a_depth_and_only_masks_it"): {
+        "air in a depth": ("if self._cancels:", "if False:")
+    },
+    (f"{CLIENT}/observation/independent.py", f"{NUISANCE}::test_noise_that_is_not_gaussian[split-False]"): {
+        "upper and lower errors swapped": ("residual < 0, above, below", "residual < 0, below, above")
+    },
+    (
+        f"{CLIENT}/observation/matern.py",
+        f"{NOISE}::test_matern_is_dense_from_far_below_a_pixel_to_far_beyond_the_order",
+    ): {"Matern's length without root three": ("x = math.sqrt(3) * self._gap", "x = self._gap")},
+    (
+        f"{CLIENT}/observation/orbit.py",
+        f"{TRAIL}::test_the_light_curve_is_the_integral_over_the_planets_disc",
+    ): {"a light curve that does not dim the star": (" / (1 - hidden)", "")},
+    (f"{CLIENT}/observation/trail.py", f"{TRAIL}::test_the_likelihoods_are_those_of_a_loop_over_frames"): {
+        "a trail that keeps what the filter took": (" - jnp.sum(lost**2, axis=0)", "")
+    },
+    (f"{CLIENT}/observation/nights.py", "tests/client/spectra/test_frames.py::test_each_form_of_a_cube"): {
+        "the sign of a frame's berv": ('("barycentric", -1)', '("barycentric", 1)')
+    },
+    (f"{CLIENT}/inference/anchor.py", f"{STAGED}::test_an_anchors_unseen_errors_are_those_of_refitting"): {
+        "an anchor judged on its own draws": ("rest / np.diag(rest)[:, None]", "rest")
+    },
+    (
+        f"{CLIENT}/inference/correction.py",
+        f"{STAGED}::test_resampling_follows_the_weights_and_keeps_the_order",
+    ): {"weights upside down": ("softmax(log_weights, axis=1)", "softmax(-log_weights, axis=1)")},
+    (
+        f"{CLIENT}/inference/evidence.py",
+        f"{EVIDENCE}::test_the_evidence_of_a_gaussian_counts_its_frame_and_its_weights",
+    ): {
+        "an evidence without the frame's volume": (" - np.linalg.slogdet(frame.scale)[1]", ""),
+        "an evidence without the weights": ("times(_log_mean(drawn.log_weights))", "times(Estimate(0, 0))"),
     },
 }
 

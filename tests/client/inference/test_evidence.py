@@ -11,7 +11,9 @@ import pytest
 from scipy import signal, stats
 from scipy.special import logsumexp
 
-from emberline.inference.evidence import bridge, log_evidence
+from emberline.inference.evidence import Drawn, bridge, log_evidence
+from emberline.inference.frame import Frame
+from emberline.inference.nuts import Draw
 from emberline.inference.sampler import sample_staged
 
 long = pytest.mark.validation
@@ -112,6 +114,20 @@ def test_ends_that_share_nothing_are_noticed_and_walls_do_no_harm():
     (value, error), _ = bridge(np.zeros((4, 200)), np.where(np.arange(1000) % 4, -np.inf, 0))
     assert value == pytest.approx(math.log(0.25), abs=1e-6)
     assert error == pytest.approx(math.sqrt(3 / 1000))
+
+
+def test_the_evidence_of_a_gaussian_counts_its_frame_and_its_weights():
+    """The weights turn exp(-x^2 / 18) into exp(-x^2 / 8)."""
+
+    def target(x):
+        return np.sum(x**2, axis=-1) / 18, None
+
+    target.size, target.evaluations = 1, 0
+    x = np.random.default_rng(0).normal(0, 3, (4, 500, 1))
+    draws, weights = Draw(x, target(x)[0], *[None] * 6), x[..., 0] ** 2 * (1 / 18 - 1 / 8)
+    drawn = Drawn(target, Frame.linear(np.array([0.5]), np.array([[3.5]])), draws, weights, x)
+    value, error = log_evidence(drawn, 400, 0, map).estimate
+    assert abs(value - math.log(2 * math.sqrt(2 * math.pi))) < 3 * error < 0.06
 
 
 @long
