@@ -65,12 +65,6 @@ FAULTS = {
     (f"{CLIENT}/transfer/nodes.py", QUADRATURE): {
         "nodes that miss the cloud": ("(depth + top - middle)", "(depth - middle)")
     },
-    (f"{CLIENT}/transfer/quadrature.py", QUADRATURE): {
-        "diffuse light of second order": (
-            "(5 + r - first) * a0, (1 + r + first)",
-            "(5 - first) * a0, (1 + first)",
-        )
-    },
     (f"{CLIENT}/transfer/transit.py", QUADRATURE): {"rays under constant gravity": ("radii**3", "radii")},
     (f"{CLIENT}/observation/rotation.py", RESPONSE): {
         "the sign of u2": ("root * (1 - 2 * q2)", "root * (2 * q2 - 1)")

@@ -122,9 +122,10 @@ def photometry(folder, unit, name="own", **more):
 
 def test_a_filter_and_a_top_hat_count_photons_in_any_unit(tmp_path):
     tables = {name: {"data": photometry(tmp_path, unit)} for name, unit in [("a", "Jy"), ("b", "W/m2/um")]}
-    observer = Observer({"rv": RV}, observations=tables, flux={"scale": "absolute", "distance_pc": 10})
+    rv = 150.0  # so fast that it matters whether the unit is converted before the shift or after it
+    observer = Observer({"rv": rv}, observations=tables, flux={"scale": "absolute", "distance_pc": 10})
     x = np.linspace(2.0, 2.4, 800_001)[1::2]
-    flux = ripples(1e4 / x * np.exp(RV / C)) * JUPITER_AT_10_PC
+    flux = ripples(1e4 / x * np.exp(rv / C)) * JUPITER_AT_10_PC
     curves = [np.interp(x, *CURVE), np.ones_like(x)]
     per_frequency = [np.average(flux / 2.99792458e10 * 1e23, weights=each / x) for each in curves]
     per_wavelength = [np.average(flux * 1e4 / x**2 * 1e-3, weights=each * x) for each in curves]
