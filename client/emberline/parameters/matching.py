@@ -82,7 +82,7 @@ class Parameters:
         return {site: float(np.dot(each.prior.reach, [1 - share, share])) for site, each in self.free.items()}
 
     def has(self, name: str) -> bool:
-        self._known |= {name, LOG + name}
+        self._known |= {name, LOG + name} - self._given.keys()  # what is given must also be taken
         return name in self._given or LOG + name in self._given
 
     def take(

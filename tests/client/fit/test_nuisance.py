@@ -158,6 +158,7 @@ def test_mistakes_are_named(tmp_path):
         "a sum of the others": {"flux": {"templates": [host, host]}},
         "short.csv, covers 2.19-2.205 um": {"flux": {"templates": [short]}},
         "flux_scale is not a parameter": {"parameters": {"flux_scale": 1.1}},
+        "log10_rv_offset_1 is not a parameter": {"parameters": {"log10_rv_offset_1": 0.1}},
     }.items():
         with pytest.raises(el.EmberlineError, match=message):
             Observer(**{"data": table, "instrument": BANDS} | tables)
