@@ -93,7 +93,10 @@ class Engine:
         self.files, self.inputs = FileStore(settings.home), Inputs(settings)
         self.products, self.library = open_store(settings)
         # A new version of any algorithm starts a new index, so old products no longer answer.
-        own = [each.VERSION for each in (carbon_monoxide, hydrogen_continuum, enstatite, mie)]
+        own = [
+            each.VERSION
+            for each in (carbon_monoxide, hydrogen_continuum, enstatite, mie, ready_made, doublets)
+        ]
         self._algorithms = digest([_VERSIONS, *own])[:12]
         self._index = RequestIndex(settings.home / "index" / self._algorithms, self.products)
         self.stand_ins = StandIns(settings, self._forget)

@@ -24,7 +24,7 @@ from emberline_server.compute.tile import check_size
 from emberline_server.compute.tiling import CrossSections, OnPoints
 from emberline_server.sources.ready_made import ReadyMade
 
-_VERSION = 1  # raise it when the numbers change
+VERSION = 1  # raise it when the numbers change
 
 _FLOOR = 1e-44  # cm2; what a zero counts as beside other values
 _CEILING = math.log(1e-4 / CROSS_SECTION_UNIT)
@@ -44,7 +44,7 @@ class Interpolated:
 
     def name(self, low: float, high: float) -> Any:
         files = self.source.files  # only a folder's names say anything
-        return [_VERSION, self.source.mass, sorted((f.name * bool(files[1:]), f.sha256) for f in files)]
+        return [VERSION, self.source.mass, sorted((f.name * bool(files[1:]), f.sha256) for f in files)]
 
     def on(self, wavenumber: Floats) -> OnPoints:
         return partial(self, wavenumber)

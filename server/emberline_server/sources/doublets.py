@@ -19,7 +19,7 @@ from emberline_server.sources import base
 
 SOURCES = {f"builtin:{element}": element for element in alkali.ATOMS}
 
-_VERSION = 1  # raise it when the numbers change
+VERSION = 1  # raise it when the numbers change
 _FLOOR = 1e-44  # cm2; tiles hold logarithms
 _CITATION = "Burrows, A., Marley, M. S., & Sharp, C. M. 2000, ApJ 531, 438 (alkali wings)"
 
@@ -31,7 +31,7 @@ class Doublet:
     element: str
 
     def name(self, low: float, high: float) -> Any:
-        return ["doublet", _VERSION, self.element]
+        return ["doublet", VERSION, self.element]
 
     def on(self, wavenumber: Floats) -> Callable[[Floats, Floats], NDArray[Any]]:
         return partial(self._values, wavenumber)
@@ -63,5 +63,5 @@ def open_doublet(request: LineRequest) -> tuple[Doublet, Lines, base.Origin]:
     only = Isotopologue(element, alkali.ATOMS[element].mass, 1.0, np.array([low, high]), np.ones(2))
     header = base.merged_stream(request, element, [only], {"default": 1.0}, []).header
     coverage = Coverage.of_a_formula((low, high), alkali.MAX_PRESSURE)
-    origin = base.Origin([request.source], {request.source: str(_VERSION)}, citations=[_CITATION])
+    origin = base.Origin([request.source], {request.source: str(VERSION)}, citations=[_CITATION])
     return Doublet(element), replace(header, coverage=coverage), origin
