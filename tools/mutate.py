@@ -154,16 +154,17 @@ FAULTS = {
         "an anchor judged on its own draws": ("rest / np.diag(rest)[:, None]", "rest")
     },
     (
-        f"{CLIENT}/inference/correction.py",
+        f"{CLIENT}/inference/weights.py",
         f"{STAGED}::test_resampling_follows_the_weights_and_keeps_the_order",
     ): {"weights upside down": ("softmax(log_weights, axis=1)", "softmax(-log_weights, axis=1)")},
     (
         f"{CLIENT}/inference/evidence.py",
         f"{EVIDENCE}::test_the_evidence_of_a_gaussian_counts_its_frame_and_its_weights",
-    ): {
-        "an evidence without the frame's volume": (" - np.linalg.slogdet(frame.scale)[1]", ""),
-        "an evidence without the weights": ("times(_log_mean(drawn.log_weights))", "times(Estimate(0, 0))"),
-    },
+    ): {"an evidence without the weights": ("times(_log_mean(drawn.log_weights))", "times(Estimate(0, 0))")},
+    (
+        f"{CLIENT}/inference/frame.py",
+        f"{EVIDENCE}::test_the_evidence_of_a_gaussian_counts_its_frame_and_its_weights",
+    ): {"an evidence without the frame's volume": (" - np.linalg.slogdet(self.scale)[1]", "")},
 }
 
 

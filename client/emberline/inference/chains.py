@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from emberline.inference.adaptation import fit_frame
-from emberline.inference.correction import LEAST_EFFECTIVE, NEGLIGIBLE, POOR, effective_share, resample
+from emberline.inference.correction import LEAST_EFFECTIVE, NEGLIGIBLE, POOR
 from emberline.inference.evidence import Drawn
 from emberline.inference.modes import are_covered, describe
 from emberline.inference.nuts import ROUND, Draw, Pace, stack
 from emberline.inference.posterior import MAX_DIVERGENT_SHARE, Posterior, diagnose, shortfalls
 from emberline.inference.start import Start
+from emberline.inference.weights import effective_share, resample
 from emberline_core.grid import Floats
 
 _FEWEST_DRAWS = 100  # of each chain, before diagnostics are believed
@@ -147,7 +148,7 @@ class Chains:
         if tolerated is None:
             tolerated = POOR if run.reviews else NEGLIGIBLE
         else:  # where the weights are worst, the anchor has most to learn
-            worst = np.argsort(-np.abs(weights - np.median(weights)), axis=None)[: size // 4]
+            worst = np.argsort(-np.abs(weights - np.nanmedian(weights)), axis=None)[: size // 4]
             picks = np.unravel_index(
                 np.union1d(np.ravel_multi_index(picks, weights.shape), worst), weights.shape
             )
@@ -166,20 +167,16 @@ class Chains:
         self._save()
         return found is None
 
-    def _weigh(self) -> None:
-        """Give every kept draw its weight. A draw that repeats the one before it shares its weight."""
+    def _weighed(self) -> Floats:
+        """The (chain, draw) log-weight of every kept draw. The run holds only those that were measured."""
         assert self._correction
-        weights, positions = self._log_weights, self._draws.position.astype(float)
-        is_new = np.diff(positions, axis=1, prepend=np.inf).any(axis=2)
-        chains, draws = np.nonzero(np.isnan(weights) & is_new)
+        known, positions = self._log_weights, self._draws.position.reshape(-1, self._target.size)
 
-        def keep(part: slice, found: Floats) -> None:
-            weights[chains[part], draws[part]] = found
+        def keep(found: Floats) -> None:
+            known[:] = found.reshape(known.shape)
             self._save()
 
-        self._correction.log_weights(positions[chains, draws], keep)
-        for chain, draw in np.argwhere(np.isnan(weights) & ~is_new):
-            weights[chain, draw] = weights[chain, draw - 1]
+        return self._correction.weigh(positions.astype(float), known.ravel(), keep).reshape(known.shape)
 
     def _samples(self) -> dict[str, Floats]:
         """The parameters of the kept draws, each worked out once."""
@@ -194,8 +191,7 @@ class Chains:
     def _corrected(self, arrays: dict[str, Any]) -> dict[str, Any]:
         if not self._is_reweighted:
             return arrays
-        self._weigh()
-        picks = resample(self._log_weights, self._settings.seed)
+        picks = resample(self._weighed(), self._settings.seed)
         return {name: values[np.arange(len(picks))[:, None], picks] for name, values in arrays.items()}
 
     def _is_finished(self) -> bool:
@@ -218,7 +214,7 @@ class Chains:
         if not self._is_reweighted:
             return True
         samples = self._corrected(samples)
-        if effective_share(self._log_weights) < LEAST_EFFECTIVE and self._review(tolerated=0.0):
+        if effective_share(self._weighed()) < LEAST_EFFECTIVE and self._review(tolerated=0.0):
             return False
         return not shortfalls(diagnose(samples), settings.ess)
 
@@ -241,7 +237,7 @@ class Chains:
                 "vague prior."
             )
         names = ("diverging", "n_steps", "step_size", "acceptance_rate", "energy")
-        log_density = (self._log_weights if self._is_reweighted else 0) - draws.potential_energy
+        log_density = (self._weighed() if self._is_reweighted else 0) - draws.potential_energy
         posterior = Posterior(
             samples=samples,
             sample_stats={name: getattr(draws, name) for name in names}

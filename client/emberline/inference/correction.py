@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from scipy.special import softmax
 
 from emberline.inference.anchor import Anchor
 from emberline.inference.frame import Frame
@@ -14,6 +13,7 @@ from emberline.inference.modes import LEAST_SHARE
 from emberline.inference.newton import gauss_newton, gauss_newton_peak
 from emberline.inference.peak import Map, Peak
 from emberline.inference.staged import Look, StagedTarget
+from emberline.inference.weights import effective_share, predicted
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats
 from emberline_core.progress import Progress
@@ -26,6 +26,7 @@ _GLANCE = 32  # draws, which suffice if they show half of what is negligible
 _PROBE = 96
 _BATCH = 64  # exact spectra at once, at least
 _BATCH_PIXELS = 5e6  # of them all; a wide band reads its tables anew for each batch
+_FEWEST_KNOWN, _MOST_KNOWN = 180, 1000  # weights, from which the others are predicted
 _MOST_REFINEMENTS = 6
 _MOST_PASSES = 5
 _MOST_RIVALS = 3
@@ -194,14 +195,28 @@ class Correction:
         self.target.compile_the_rest()
         self.spread, self._refinements = np.nan, self._refinements + 1
 
-    def log_weights(self, positions: Floats, keep: Callable[[slice, Floats], None]) -> None:
-        """Hand `keep` those of each batch."""
-        batch = max(_BATCH, int(_BATCH_PIXELS / len(self.target.anchor.offset)))
-        for start in range(0, len(positions), batch):
-            self._report("Weighing the draws by the exact model", start, len(positions))
-            part = slice(start, start + batch)
-            looks = self._look(positions[part])
-            keep(part, self._gains([each.anchored for each in looks], self._exact(looks), positions[part]))
+    def weigh(self, positions: Floats, log_weights: Floats, keep: Callable[[Floats], None]) -> Floats:
+        """The log-weight of every draw, given those that are not NaN.
+
+        More are measured, and all so far handed to `keep`, until they predict the rest well enough.
+        """
+        distinct, which = np.unique(positions, axis=0, return_inverse=True)
+        found = np.full(len(distinct), np.nan)
+        np.fmax.at(found, which, log_weights)
+        order = np.random.default_rng([self._seed, 8]).permutation(len(distinct))
+        most = max(_BATCH, int(_BATCH_PIXELS / len(self.target.anchor.offset)))
+        while len(left := order[np.isnan(found[order])]):
+            known = len(found) - len(left)
+            if _FEWEST_KNOWN <= known <= _MOST_KNOWN:
+                guess, error = predicted(distinct[:, self.target.blocks[0]], found)
+                if error < NEGLIGIBLE:
+                    return guess[which]
+            self._report("Weighing the draws by the exact model", known, len(found))
+            part = left[: min(max(known, _BATCH), most)]
+            looks = self._look(distinct[part])
+            found[part] = self._gains([each.anchored for each in looks], self._exact(looks), distinct[part])
+            keep(found[which])
+        return found[which]
 
     def record(self, log_weights: Floats, is_reweighted: bool) -> dict[str, Any]:
         """For `Posterior._correction`."""
@@ -244,16 +259,3 @@ class Correction:
     def _gains(self, pixels: Any, exact: Floats, positions: Floats) -> Floats:
         rows = zip(pixels, exact, positions, strict=True)
         return np.array(list(self._side_by_side(lambda row: self.target.gain(*row), rows)))
-
-
-def effective_share(log_weights: Floats) -> float:
-    """Kish's effective number of draws, over their number."""
-    return float(1 / np.sum(softmax(log_weights) ** 2) / log_weights.size)
-
-
-def resample(log_weights: Floats, seed: int) -> Any:
-    """(chain, draw) indices of equally weighted draws. They keep their order, so ESS counts the repeats."""
-    chains, count = log_weights.shape
-    evenly = (np.arange(count) + np.random.default_rng([seed, 5]).random((chains, 1))) / count
-    edges = np.cumsum(softmax(log_weights, axis=1), axis=1)[:, :-1]
-    return np.array([np.searchsorted(*each, "right") for each in zip(edges, evenly, strict=True)])

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, logsumexp
@@ -70,7 +69,7 @@ def log_evidence(
     own, proposed = _log_ratios(drawn.frame, draws), np.empty(0)
     while True:
         report("Estimating the evidence", len(proposed), most)
-        positions, density = _placed(drawn.frame, random.standard_normal((_BATCH, target.size)))
+        positions, density = drawn.frame.placed(random.standard_normal((_BATCH, target.size)))
         proposed = np.append(proposed, -energies(positions) - density)
         estimate, shared = bridge(own, proposed)
         if len(proposed) + _BATCH > most or (len(proposed) >= _FEWEST and estimate.error < _ENOUGH):
@@ -80,24 +79,10 @@ def log_evidence(
     return Evidence(estimate, target.evaluations - count, bool(shared >= _SHARED))
 
 
-@jax.jit
-def _place(frame: Frame, white: Any) -> Any:
-    return jax.vmap(frame.place)(white)
-
-
-def _placed(frame: Frame, white: Floats) -> tuple[Floats, Floats]:
-    """The positions of (draw, size) white coordinates, and the log-density there of the frame's Gaussian."""
-    batches = np.resize(white, (-(-len(white) // _BATCH), _BATCH, white.shape[1]))
-    parts = zip(*(_place(frame, each) for each in batches), strict=True)
-    positions, log_slope = (np.concatenate(each, dtype=float)[: len(white)] for each in parts)
-    gaussian = -0.5 * np.sum(white**2 + math.log(2 * math.pi), axis=1)
-    return positions, gaussian - log_slope - np.linalg.slogdet(frame.scale)[1]
-
-
 def _log_ratios(frame: Frame, draws: Draw) -> Floats:
     """ln(target / the frame's Gaussian) at (chain, draw) draws."""
     white = frame.whiten(draws.position.reshape(-1, len(frame.scale)).astype(float))
-    return -draws.potential_energy - _placed(frame, white)[1].reshape(draws.potential_energy.shape)
+    return -draws.potential_energy - frame.placed(white)[1].reshape(draws.potential_energy.shape)
 
 
 def _effective(values: Floats) -> float:

@@ -14,11 +14,11 @@ from scipy import stats
 import emberline as el
 from emberline.inference import nuts
 from emberline.inference.anchor import Anchor
-from emberline.inference.correction import resample
 from emberline.inference.frame import Frame
 from emberline.inference.run import Run
 from emberline.inference.sampler import laplace_staged, sample_staged
 from emberline.inference.staged import StagedTarget
+from emberline.inference.weights import predicted, resample
 from support.posteriors import Lines, as_format_1
 
 long = pytest.mark.validation
@@ -80,10 +80,22 @@ def test_weights_mend_what_the_anchor_leaves(tmp_path):
     record = posterior._correction
     assert (record["step"], record["is_reweighted"]) == (2, True)
     assert 0.1 < record["spread"] < 0.5
+    assert record["exact_spectra"] < posterior.samples["unused"].size / 4
     assert min(row["ess_bulk"] for row in posterior.summary().values()) >= 2500
     assert posterior.sample_stats["n_steps"].mean() < 4
     run = Run.load(tmp_path / "run.npz")
     assert run.since(run.warmup).position[..., 1].std() > 1.07  # as the chains had it
+
+
+@pytest.mark.parametrize("rough", [0.02, 0.3])
+def test_predicted_weights_know_their_own_error(rough):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(2000, 8))
+    true = 5 + 0.2 * x[:, 0] + 0.15 * x[:, 1] * x[:, 2] + rough * random.normal(size=2000)
+    guess, error = predicted(np.exp(x), np.where(np.arange(2000) < 300, true, np.nan))
+    np.testing.assert_equal(guess[:300], true[:300])
+    assert error == pytest.approx(np.sqrt(np.mean((guess - true)[300:] ** 2)), rel=0.2)
+    assert error < 1.1 * rough + 0.01
 
 
 @long
@@ -139,7 +151,7 @@ def test_the_exact_model_chooses_between_modes():
 @long
 def test_a_stopped_run_resumes_with_its_step_anchor_and_weights(tmp_path):
     def interrupt(description, done, total):
-        if description.startswith("Weighing") and done > 100:
+        if description.startswith("Weighing") and done > 150:
             raise KeyboardInterrupt
 
     whole = sample_staged(Linear(bend=0.6))
