@@ -18,7 +18,9 @@ def disort(atmosphere, streams=16, starlight=None):
     moments = np.sum(
         (parts[:, 0] * parts[:, 1])[..., None] * parts[:, 2, ..., None] ** np.arange(streams + 1), 0
     )
-    source = np.array(planck_flux(atmosphere.temperature_at(atmosphere.layers.boundaries), atmosphere.grid))
+    source = np.array(
+        planck_flux(atmosphere.temperature_at(atmosphere.layers.boundaries), atmosphere.grid.wavenumber)
+    )
     return np.array(
         [_column(depth[:, i], moments[:, i], source[:, i], streams, starlight) for i in range(shape[1])]
     )

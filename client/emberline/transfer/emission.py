@@ -59,7 +59,9 @@ class Transfer(eqx.Module):
 
     def source(self, atmosphere: Atmosphere) -> Source:
         """pi B at the levels."""
-        return planck_flux(atmosphere.temperature_at(self.levels(atmosphere.layers)), atmosphere.grid)
+        return planck_flux(
+            atmosphere.temperature_at(self.levels(atmosphere.layers)), atmosphere.grid.wavenumber
+        )
 
     @abstractmethod
     def levels(self, layers: Layers) -> Floats:

@@ -170,14 +170,14 @@ class Nodes:
         return [(self.of_gas, gas), *clouds]
 
 
-def spread(parts: list[tuple[Any, Array]], like: Array) -> Field:
-    """The sum of (node, k) @ (k, wavenumber) products, as one. A cloud's is its profile and its colour."""
-    matrices = [jnp.asarray(matrix, like.dtype).reshape(len(matrix), -1) for matrix, _ in parts]
+def stacked(parts: list[tuple[tuple[Any, ...], Array]], like: Array) -> tuple[Array, ...]:
+    """(node, k) matrices and last (k, wavenumber) rows, whose products are the sums of the parts' own."""
+    matrices = [[jnp.asarray(x, like.dtype).reshape(len(x), -1) for x in own] for own, _ in parts]
     rows = [
-        jnp.broadcast_to(own, (matrix.shape[1], like.shape[1]))
+        jnp.broadcast_to(own, (matrix[0].shape[1], like.shape[1]))
         for matrix, (_, own) in zip(matrices, parts, strict=True)
     ]
-    return jnp.dot(jnp.hstack(matrices), jnp.vstack(rows).astype(like.dtype), precision=FULL)
+    return *map(jnp.hstack, zip(*matrices, strict=True)), jnp.vstack(rows).astype(like.dtype)
 
 
 def positive(values: Array) -> Array:

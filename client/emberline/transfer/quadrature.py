@@ -5,9 +5,14 @@ the black body below. Dividing by the sum of the weights makes it exact for an i
 between the least and the greatest source however poorly the nodes resolve the column.
 """
 
+from functools import partial
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -17,7 +22,7 @@ from emberline.atmosphere.sparse import sparse
 from emberline.transfer.diffuse import Medium, emerging, moments
 from emberline.transfer.emission import Flux, Source
 from emberline.transfer.escape import TINY, escape, transmission
-from emberline.transfer.nodes import Field, Nodes, positive, spread
+from emberline.transfer.nodes import Field, Nodes, positive, stacked
 from emberline.transfer.radiation import planck_flux
 from emberline.transfer.scattering import Scattering, incident
 from emberline_core.errors import EmberlineError
@@ -25,6 +30,7 @@ from emberline_core.grid import Floats
 from emberline_core.precision import FULL
 
 STREAMS, REFLECTING_STREAMS, MOST_STREAMS = 4, 8, 12
+_LONG = 10_000  # points
 
 
 class Quadrature(eqx.Module):
@@ -52,16 +58,11 @@ class Quadrature(eqx.Module):
     def __call__(self, atmosphere: Atmosphere) -> Flux:
         """The flux that leaves the top, erg/s/cm2/cm-1."""
         nodes = Nodes(atmosphere)
-        source = planck_flux(nodes.temperature, atmosphere.grid)
         if any(each.scatters for each in atmosphere.constituents):
+            source = planck_flux(nodes.temperature, atmosphere.grid.wavenumber)
             return self._scattered(nodes, atmosphere, source)
         gas = atmosphere.optical_depth(nodes.smooth)
-        parts = nodes.parts(gas)
-        density, above = (positive(spread([(to[k], own) for to, own in parts], gas)) for k in range(2))
-        weight = density * escape(above)
-        rule, through = nodes.weights.astype(weight.dtype), transmission(above[-1])
-        total = _product(rule, weight * source) + through * source[-1] + TINY * source[0]
-        return total / (_product(rule, weight) + through + TINY)
+        return _emitted(atmosphere.grid, nodes.weights, nodes.temperature, *stacked(nodes.parts(gas), gas))
 
     def _scattered(self, nodes: Nodes, atmosphere: Atmosphere, source: Field) -> Flux:
         """All but the gas is summed at a few wavenumbers. The rest is done a tile at a time, in the cache."""
@@ -104,6 +105,40 @@ class Quadrature(eqx.Module):
     def end_depths(self, atmosphere: Atmosphere) -> Float[Array, "2 wavenumber"]:
         """The optical depth of the first level's layer, and of the whole column."""
         return Scattering().end_depths(atmosphere)
+
+
+def _mean_source(
+    wavenumber: Any, rule: Floats, temperature: Array, to_density: Array, to_above: Array, rows: Array
+) -> Flux:
+    source, above = planck_flux(temperature, wavenumber), positive(_product(to_above, rows))
+    weight, through = positive(_product(to_density, rows)) * escape(above), transmission(above[-1])
+    rule = rule.astype(weight.dtype)
+    total = _product(rule, weight * source) + through * source[-1] + TINY * source[0]
+    return total / (_product(rule, weight) + through + TINY)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _emitted(grid: Any, rule: Floats, *arrays: Array) -> Flux:
+    """A long spectrum goes a tile at a time, which spares a dozen arrays of nodes by points."""
+    if grid.points < _LONG:
+        return _mean_source(grid.wavenumber, rule, *arrays)
+    few, (temperature, to_density, to_above, rows) = sparse(grid), arrays
+
+    def tile(own: tuple[Array, Array]) -> Flux:
+        return _mean_source(own[0][0], rule, temperature, to_density, to_above, own[1])
+
+    return few.joined(lax.map(tile, (few.tiled(grid.wavenumber[None]), few.tiled(rows))))
+
+
+@partial(_emitted.defjvp, symbolic_zeros=True)
+def _emitted_jvp(grid: Any, rule: Floats, primals: Any, tangents: Any) -> tuple[Flux, Flux]:
+    """On a CPU, XLA's derivative of whole arrays is the faster."""
+    moving = {k: each for k, each in enumerate(tangents) if not isinstance(each, SymbolicZero)}
+
+    def whole(own: dict[int, Array]) -> Flux:
+        return _mean_source(grid.wavenumber, rule, *(own.get(k, x) for k, x in enumerate(primals)))
+
+    return jax.jvp(whole, ({k: primals[k] for k in moving},), (moving,))
 
 
 def _product(matrix: ArrayLike, rows: Array) -> Array:

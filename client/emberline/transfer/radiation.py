@@ -4,7 +4,7 @@ Each has a derivative rule that reuses its value, so that a gradient takes no fu
 """
 
 import math
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jaxtyping import Array, Float
 from emberline.atmosphere.atmosphere import scale_rows
 from emberline_core.constants import C2, PLANCK, SPEED_OF_LIGHT
 from emberline_core.elementary import complement, polynomial
-from emberline_core.grid import Floats, Grid
 
 # 2 E3(x) = exp(-x) sum(weight / (1 + x / pole)), fitted to 4e-7 for all x >= 0.
 _POLES, _WEIGHTS = np.transpose(
@@ -35,24 +34,23 @@ _NUMERATOR = _WEIGHTS @ [np.poly(-np.delete(_POLES, k)) for k in range(len(_POLE
 _OPAQUE = 40.0
 
 
-def _planck_scale(grid: Grid) -> Floats:
-    return 2 * math.pi * PLANCK * SPEED_OF_LIGHT**2 * grid.wavenumber**3
+def _planck_scale(wavenumber: Any) -> Any:
+    return 2 * math.pi * PLANCK * SPEED_OF_LIGHT**2 * wavenumber**3
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def planck_flux(temperature: Float[Array, " n"], grid: Grid) -> Float[Array, "n wavenumber"]:
-    """pi B, in erg/s/cm2/cm-1."""
-    x = (C2 / temperature)[:, None] * grid.wavenumber.astype(temperature.dtype)
+@jax.custom_jvp
+def planck_flux(temperature: Float[Array, " n"], wavenumber: Any) -> Float[Array, "n wavenumber"]:
+    """pi B, in erg/s/cm2/cm-1. The wavenumbers count as constants."""
+    x = (C2 / temperature)[:, None] * wavenumber.astype(temperature.dtype)
     root = jnp.exp(-x / 2)  # its square underflows float32 long before the flux does
-    return _planck_scale(grid).astype(x.dtype) * root * (root / complement(x, root * root))
+    return _planck_scale(wavenumber).astype(x.dtype) * root * (root / complement(x, root * root))
 
 
 @planck_flux.defjvp
-def _planck_flux_jvp(grid: Grid, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (temperature,), (tangent,) = primals, tangents
-    flux = planck_flux(temperature, grid)
-    wavenumber, per_flux = (each.astype(flux.dtype) for each in (grid.wavenumber, 1 / _planck_scale(grid)))
-    return flux, scale_rows(flux * (1 + flux * per_flux) * wavenumber, C2 / temperature**2 * tangent)
+def _planck_flux_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    (temperature, wavenumber), flux = primals, planck_flux(*primals)
+    wavenumber, per_flux = (each.astype(flux.dtype) for each in (wavenumber, 1 / _planck_scale(wavenumber)))
+    return flux, scale_rows(flux * (1 + flux * per_flux) * wavenumber, C2 / temperature**2 * tangents[0])
 
 
 @jax.custom_jvp

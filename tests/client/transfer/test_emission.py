@@ -46,7 +46,7 @@ def test_diffuse_absorption_and_its_slope():
 
 def test_planck_flux_integrates_to_stefan_boltzmann_and_so_does_its_slope():
     grid = el.Grid((0.1, 50000), "cm-1", 20000)
-    flux, slope = jax.jvp(lambda t: planck_flux(t, grid), (jnp.array([1000.0]),), (jnp.ones(1),))
+    flux, slope = jax.jvp(lambda t: planck_flux(t, grid.wavenumber), (jnp.array([1000.0]),), (jnp.ones(1),))
     assert trapezoid(flux[0], grid.wavenumber) == pytest.approx(5.670374e-5 * 1000.0**4, rel=1e-6)
     assert trapezoid(slope[0], grid.wavenumber) == pytest.approx(4 * 5.670374e-5 * 1000.0**3, rel=1e-6)
 
@@ -104,7 +104,9 @@ def test_a_slab_of_depth_one(layers, two_stream):
 
 def test_the_planck_flux_and_its_slope_reach_as_low_as_float32_does():
     grid = el.Grid((12_400, 12_401), "cm-1", 2)
-    flux, slope = jax.jvp(lambda t: planck_flux(t, grid), (jnp.float32([200]),), (jnp.float32([1]),))
+    flux, slope = jax.jvp(
+        lambda t: planck_flux(t, grid.wavenumber), (jnp.float32([200]),), (jnp.float32([1]),)
+    )
     x = 1.438776877 * 12_400 / 200
     expected = 3.741771852e-5 * 12_400**3 * np.exp(-x)
     assert (flux.dtype, expected) == (jnp.float32, pytest.approx(1.3e-31, rel=0.02, abs=0))

@@ -261,3 +261,17 @@ def test_a_configs_choice(small, keys, transfer, counts):
     config = config.model_copy(update={"atmosphere": type(config.atmosphere)(**keys)})
     assert type(Vertical(config).emission(Vertical(config).layers)) is transfer
     assert tuple(Vertical(config, refinement).layers.count for refinement in (1, 2)) == counts
+
+
+def test_a_long_spectrum_in_tiles_is_the_one_that_its_gradient_has():
+    grid, levels = el.Grid((2000, 9000), "cm-1", 10_007), el.Levels(RANGE, 3)
+    depth = levels.thickness[:, None] * np.random.default_rng(0).lognormal(size=grid.points)
+
+    def flux(kelvin):
+        gas = Known(grid, jnp.asarray(depth, jnp.float32))
+        return el.Quadrature()(
+            el.Atmosphere(levels, el.PowerLaw(kelvin, 0.1), 1e5, [gas, el.Cloud(1.0, 3.0, 2.0, 1.0)])
+        )
+
+    whole = jax.jit(lambda kelvin: jax.jvp(flux, (kelvin,), (1.0,))[0])(1300.0)
+    np.testing.assert_allclose(jax.jit(flux)(1300.0), whole, rtol=1e-5)
