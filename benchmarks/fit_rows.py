@@ -13,6 +13,7 @@ from support.releases import RELEASE, first_release
 
 ACCURACY = 2e-4  # of the default spectrum
 _FIT = "{seconds:.0f} s, {gradients:,} gradients, {peak:.2f} GB; {verdict}"
+HELD = _FIT.replace("{seconds:.0f} s", "{held:.0f} s, and {timings[later_opacities]:.0f} s for fine tiles")
 # The absent gases' truth lies outside their priors.
 POINT = TRUTH | {"log10_mmr_CO2": -9.0, "log10_mmr_HCN": -9.0, "jitter": 0.01}
 
@@ -70,20 +71,22 @@ def compiling(bench):
     return {"one": one, "every": every, "ratio": every / one}
 
 
-@row("{yardsticks:.0f} yardsticks: " + _FIT)
+@row("{yardsticks:.0f} yardsticks: " + HELD)
 def band(bench):
-    return in_yardsticks(bench, bench.fit(held(bench, "band"), "retrieve", bench.inputs.band()))
+    figures = bench.fit(held(bench, "band"), "retrieve", bench.inputs.band())
+    return figures | {"yardsticks": in_yardsticks(bench, {"seconds": figures["held"]})["yardsticks"]}
 
 
-@row("{ratio:.2f} times: " + _FIT)
+@row("{ratio:.2f} times: " + HELD)
 def correlated(bench):
-    figures = bench.fit(held(bench, "correlated"), "retrieve", bench.inputs.band(correlated=True))
-    return figures | {"ratio": figures["seconds"] / bench.figures("band")["seconds"]}
+    before, store = bench.figures("band"), bench.copy(bench.work / "band", "correlated")
+    figures = bench.fit(store, "retrieve", bench.inputs.band(correlated=True))
+    return figures | {"ratio": figures["held"] / before["held"]}
 
 
 @row(
     "{ratio:.2f} times: "
-    + _FIT
+    + HELD
     + "; spreads of {spread:.2f} from the exact model, and {checked:.2f} in the self-check"
 )
 def wide(bench):
@@ -92,7 +95,7 @@ def wide(bench):
     figures["spread"], figures["checked"] = (
         (figures[key] or {}).get("spread", np.nan) for key in ("coarse", "self_check")
     )
-    return figures | {"ratio": figures["seconds"] / bench.figures("band")["seconds"]}
+    return figures | {"ratio": figures["held"] / bench.figures("band")["held"]}
 
 
 @row(

@@ -5,6 +5,7 @@ import time
 import jax
 import numpy as np
 from bench import row
+from fit_rows import HELD
 from inputs import fixing, write_config
 
 import emberline as el
@@ -66,15 +67,12 @@ def _score_seconds(config):
     return min(times)
 
 
-@row(
-    "{ratio:.2f} times: {seconds:.0f} s, {gradients:,} gradients, {peak:.2f} GB; {verdict}; "
-    "the truth is inside {inside} of 10 intervals"
-)
+@row("{ratio:.2f} times: " + HELD + "; the truth is inside {inside} of 10 intervals")
 def igrins(bench):
     config, store = night(bench.inputs), bench.empty("igrins")
     figures = {"tables": bench.command(store, "prepare", config)} | bench.fit(store, "retrieve", config)
     inside = sum(figures["posterior"][x][0] < y < figures["posterior"][x][2] for x, y in TRUTH.items())
-    return figures | {"inside": inside, "ratio": figures["seconds"] / bench.figures("band")["seconds"]}
+    return figures | {"inside": inside, "ratio": figures["held"] / bench.figures("band")["held"]}
 
 
 @row("{few:.0f}, {some:.0f} and {many:.0f} ms of CPU for 40, 80 and 160 frames")

@@ -1,6 +1,8 @@
 """Tiles of ln(cross-section) on the ladders: their format, and the table that any levels make of them."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +13,8 @@ from emberline_core import spline
 from emberline_core.constants import CROSS_SECTION_UNIT
 from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats, Grid
-from emberline_core.ladders import PRESSURE_STENCIL, TEMPERATURE_STENCIL, Ladders, stencil
+from emberline_core.ladders import PRESSURE_STENCIL, TEMPERATURE_STENCIL, Ladders, Place, stencil
+from emberline_core.machine import cores
 from emberline_core.packing import pack, unpack
 from emberline_core.product import Product, Variable
 
@@ -24,6 +27,7 @@ Fetch = Callable[[Sequence[str]], Iterable[bytes]]
 Weights = Callable[[int, range], Floats]
 
 _DIFFERENCES = 3  # along pressure; they are small, and pack well
+_MOST_THREADS = 4  # each unpacks a block
 
 
 class GoneError(EmberlineError):
@@ -66,41 +70,6 @@ class Tiles:
             f"{block}/{place}" for block in self.attributes["blocks"] for place in self.attributes["places"]
         ]
 
-    def blocks(
-        self, grid: Grid, pressures: Floats, ranges: Floats
-    ) -> Iterator[tuple[slice, range, range, Singles]]:
-        """For each block that the grid meets: which of the grid's points it has, the rungs of pressure and of
-        temperature, and ln(cross-section) by (pressure, temperature, point). It is zero where no level reads.
-
-        The grid may be any run of the product's points, or every second, fourth... of them.
-        """
-        ladders = self.ladders
-        places, points, size = (
-            ladders.places(pressures, ranges, between=False),
-            ladders.points(grid),
-            ladders.block_points,
-        )
-        warmths, depths = zip(*places, strict=True)
-        warm = range(
-            ladders.temperature_rungs(min(warmths)).start, ladders.temperature_rungs(max(warmths)).stop
-        )
-        deep = range(ladders.pressure_rungs(min(depths)).start, ladders.pressure_rungs(max(depths)).stop)
-        for block in ladders.blocks(grid):
-            first, stop = (
-                max(-((points.start - edge * size) // points.step), 0) for edge in (block, block + 1)
-            )
-            if not (own := points[first:stop]):
-                continue
-            name = self.attributes["blocks"][block - self.attributes["first_block"]]
-            values = np.zeros((len(deep), len(warm), len(own)), np.float32)
-            for place, content in zip(
-                places, self.fetch([f"{name}/{place}" for place in places]), strict=True
-            ):
-                tile = decode(content, slice(own[0] - block * size, own[-1] - block * size + 1, own.step))
-                rungs = ladders.pressure_rungs(place.depth), ladders.temperature_rungs(place.warmth)
-                values[_within(rungs[0], deep), _within(rungs[1], warm)] = tile.swapaxes(0, 1)
-            yield slice(first, first + len(own)), deep, warm, values
-
     def interpolate(
         self, grid: Grid, pressures: Floats, ranges: Floats, weights: Weights, out: Singles
     ) -> None:
@@ -111,21 +80,50 @@ class Tiles:
     def rows(
         self, grid: Grid, pressures: Floats, ranges: Floats, weights: Weights
     ) -> Iterator[tuple[slice, Singles]]:
-        """For each block, its points of the grid, and the (row, point) logarithms of level after level."""
+        """For each block, its points of the grid, and the (row, point) logarithms of level after level.
+
+        The grid may be any run of the product's points, or every second, fourth... of them.
+        """
         ladders, levels = self.ladders, []
         for level, (pressure, bounds) in enumerate(zip(pressures, ranges, strict=True)):
             deep, warm = ladders.around_pressures(pressure, pressure), ladders.around_temperatures(*bounds)
             across = stencil(np.log10([pressure]) * ladders.density, deep, PRESSURE_STENCIL)[0]
             levels.append((deep, warm, across.astype(np.float32), weights(level, warm).astype(np.float32)))
-        for points, all_deep, all_warm, values in self.blocks(grid, pressures, ranges):
-            row, out = 0, np.empty((sum(len(each[3]) for each in levels), values.shape[2]), np.float32)
+        places = ladders.places(pressures, ranges, between=False)
+
+        def block(points: slice, own: range, contents: list[bytes]) -> tuple[slice, Singles]:
+            all_deep, all_warm, values = _joined(ladders, places, contents, own)
+            row, out = 0, np.empty((sum(len(each[3]) for each in levels), len(own)), np.float32)
             for deep, warm, across, along in levels:
                 near = values[_within(deep, all_deep), _within(warm, all_warm)]
                 # About one row's values, so that float32 rounds their differences and not their size.
                 middle = near[len(deep) // 2, len(warm) // 2]
                 out[row : row + len(along)] = along @ np.tensordot(across, near - middle, 1) + middle
                 row += len(along)
-            yield points, out
+            return points, out
+
+        threads, pending = min(cores(), _MOST_THREADS), deque[Future[tuple[slice, Singles]]]()
+        with ThreadPoolExecutor(threads) as pool:
+            for work in self._blocks(grid, places):
+                pending.append(pool.submit(block, *work))
+                if len(pending) > threads:
+                    yield pending.popleft().result()
+            yield from (each.result() for each in pending)
+
+    def _blocks(self, grid: Grid, places: list[Place]) -> Iterator[tuple[slice, range, list[bytes]]]:
+        """For each block: the points that it shares with the grid, as each counts them, and its tiles."""
+        points, size = self.ladders.points(grid), self.ladders.block_points
+        for block in self.ladders.blocks(grid):
+            first, stop = (
+                max(-((points.start - edge * size) // points.step), 0) for edge in (block, block + 1)
+            )
+            if own := points[first:stop]:
+                name = self.attributes["blocks"][block - self.attributes["first_block"]]
+                yield (
+                    slice(first, first + len(own)),
+                    range(own[0] - block * size, own[-1] - block * size + 1, own.step),
+                    list(self.fetch([f"{name}/{place}" for place in places])),
+                )
 
     def at(self, grid: Grid, temperatures: Floats, pressures: Floats) -> Singles:
         """(pair, wavenumber) cross-sections in CROSS_SECTION_UNIT."""
@@ -168,6 +166,21 @@ class Tiles:
         }
         own = ("ladders", "first_block", "blocks", "places")
         return Product(variables, {key: value for key, value in self.attributes.items() if key not in own})
+
+
+def _joined(
+    ladders: Ladders, places: list[Place], contents: list[bytes], points: range
+) -> tuple[range, range, Singles]:
+    """The rungs of pressure and of temperature, and ln(cross-section) by those and by point; or else zero."""
+    warmths, depths = zip(*places, strict=True)
+    warm = range(ladders.temperature_rungs(min(warmths)).start, ladders.temperature_rungs(max(warmths)).stop)
+    deep = range(ladders.pressure_rungs(min(depths)).start, ladders.pressure_rungs(max(depths)).stop)
+    values = np.zeros((len(deep), len(warm), len(points)), np.float32)
+    for place, content in zip(places, contents, strict=True):
+        tile = decode(content, slice(points.start, points.stop, points.step))
+        rungs = ladders.pressure_rungs(place.depth), ladders.temperature_rungs(place.warmth)
+        values[_within(rungs[0], deep), _within(rungs[1], warm)] = tile.swapaxes(0, 1)
+    return deep, warm, values
 
 
 def _within(rungs: range, whole: range) -> slice:

@@ -21,7 +21,7 @@ from emberline.parameters.matching import Values
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.errors import EmberlineError
 
-_RUNS = 6
+_RUNS = 4
 _COARSEST = 20.0  # km/s
 _FINE_ENOUGH = 2.3  # km/s; a coarse model starts no finer, unless the instrument cannot be sampled on it
 _POINTS_A_DEVIATION, _FEWEST_A_DEVIATION = 2.0, 0.55  # of the instrument's Gaussian

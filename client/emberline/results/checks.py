@@ -18,7 +18,7 @@ from emberline.results.diagnostics import Emission, by_order
 
 MAX_SPREAD = 0.5  # of the log-likelihood's error across draws; a constant error changes no posterior
 
-_MOST_POINTS = 20_000  # of the exact model's grid, that the self-check recomputes
+_POINTS = 40_000  # of the exact model's grid, times absorbers, that the self-check recomputes
 _EDGE = 0.1  # "at a bound" is within this share of the posterior's 5-95 % width
 _PILED = 0.08  # of the draws
 _SEEN_THROUGH = 1e-3  # mean transmission of the whole column
@@ -47,18 +47,21 @@ def measure_accuracy(retrieval: Retrieval, posterior: Posterior, exact: Exact) -
     tolerance = min(retrieval.need.tolerance, retrieval.usual_tolerance)
     need = Need(column, column.layers, column.table_reach(column.layers), tolerance)
     stride = 1 if all(view.is_on_tables for view in retrieval.views) else 0.5
-    slow = Exact(finer, need, stride=stride, share=min(_MOST_POINTS / exact.points, 1))
     draws, score = posterior.draws(retrieval.config.check.draws), jax.jit(retrieval.likelihood.__call__)
     own = exact.observed(draws)
     exact.release()
-    found = slow.observed(draws)
-    share = float(np.isfinite(np.hstack(found)).any(axis=0).mean())
-    mixed = [np.where(np.isnan(a).all(axis=0), b, a) for a, b in zip(found, own, strict=True)]
-    pairs = zip(exact.scaled(mixed, draws), exact.scaled(own, draws), draws, strict=True)
-    difference = np.array([score(a, draw) - score(b, draw) for a, b, draw in pairs]) / share
-    return Accuracy(
-        section.opacity, len(draws), float(difference.mean()), float(difference.std(ddof=1)), share
-    )
+
+    def measured(points: float) -> Accuracy:
+        found = Exact(finer, need, stride=stride, share=min(points / exact.points, 1)).observed(draws)
+        share = float(np.isfinite(np.hstack(found)).any(axis=0).mean())
+        mixed = [np.where(np.isnan(a).all(axis=0), b, a) for a, b in zip(found, own, strict=True)]
+        pairs = zip(exact.scaled(mixed, draws), exact.scaled(own, draws), draws, strict=True)
+        change = np.array([score(a, draw) - score(b, draw) for a, b, draw in pairs]) / share
+        return Accuracy(section.opacity, len(draws), float(change.mean()), float(change.std(ddof=1)), share)
+
+    # A small share overstates errors that do not add up from pixel to pixel.
+    first = measured(points := _POINTS / max(len(column.absorbers), 2))
+    return measured(4 * points) if first.spread > MAX_SPREAD and first.share < 1 else first
 
 
 def accuracy_findings(accuracy: Accuracy) -> list[str]:

@@ -223,8 +223,9 @@ def species_dataset(spectra: Dataset) -> Dataset:
             order[key].values for key in ("wavenumber", "flux", "model", "noise")
         )
         for index, without in enumerate(order["without"].values):
-            for kind, rest in enumerate((without, model)):
-                sums[:, kind, index] += cross_correlation(wavenumber, flux - rest, model - without, noise)
+            product, power = cross_correlation(wavenumber, flux - [without, model], model - without, noise)
+            sums[0, :, index] += product
+            sums[1, :, index] += power
     found = sums[0] / np.sqrt(np.where(sums[1] > 0, sums[1], 1))
     along = "absorber", "velocity"
     share = signal / (float(signal.sum()) or 1.0)
@@ -252,12 +253,23 @@ def cross_correlation(
 ) -> tuple[Floats, Floats]:
     """The weighted product with the template redshifted by each of VELOCITIES, and the template's power.
 
-    The product over the root of the power has unit variance if the signal is independent noise.
+    The product over the root of the power has unit variance if the signal is independent noise. There may be
+    several signals, one to a row.
     """
     order, weight = np.argsort(wavenumber), noise**-2.0
     velocity = np.log(wavenumber) * SPEED_OF_LIGHT_KM_S
-    shifted = np.interp(velocity + VELOCITIES[:, None], velocity[order], template[order], np.nan, np.nan)
-    overlap = np.isfinite(shifted) * weight
-    shifted = np.nan_to_num(shifted)
-    shifted -= (np.sum(shifted * overlap, axis=1) / np.maximum(overlap.sum(axis=1), 1e-300))[:, None]
-    return (shifted * overlap) @ signal, np.sum(shifted**2 * overlap, axis=1)
+    velocity, template, signal, weight = velocity[order], template[order], signal[..., order], weight[order]
+    product, power = np.zeros((*signal.shape[:-1], len(VELOCITIES))), np.zeros(len(VELOCITIES))
+    starts, stops = (
+        velocity.searchsorted(velocity[0] - VELOCITIES),
+        velocity.searchsorted(velocity[-1] - VELOCITIES, "right"),
+    )
+    for index in np.flatnonzero(stops > starts):
+        own = slice(starts[index], stops[index])
+        shifted = np.interp(velocity[own] + VELOCITIES[index], velocity, template)
+        shifted -= shifted @ weight[own] / weight[own].sum()
+        product[..., index], power[index] = (
+            signal[..., own] @ (shifted * weight[own]),
+            shifted**2 @ weight[own],
+        )
+    return product, power

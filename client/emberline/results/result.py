@@ -142,7 +142,7 @@ class Result:
             spectra = diagnostics.spectra_dataset(retrieval, self.posterior, exact)
             self._datasets |= {"spectra": spectra, "species": diagnostics.species_dataset(spectra)}
         best = self.posterior.optimum
-        emission = diagnostics.emission(retrieval, retrieval.strips_at(best), best)
+        emission = diagnostics.emission(retrieval, exact.strips_at(best), best)
         self._datasets["profile"] = diagnostics.profile_dataset(retrieval, self.posterior, emission)
         return emission
 

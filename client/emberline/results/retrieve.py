@@ -27,6 +27,7 @@ from emberline.results.evidence import evidence, pointwise
 from emberline.results.limits import limits
 from emberline.results.result import SUMMARY, Result, check_output, load_result
 from emberline.results.summary import summarise
+from emberline.service.connection import Service
 from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.progress import Progress, silent
 from emberline_core.requests import digest
@@ -127,7 +128,7 @@ def run(
 
     `truth` made the simulated data. The search starts from `earlier`. `without` is what the fit has left out.
     """
-    retrieval, clock = fit._retrieval, _Clock(progress, fit._seconds)
+    retrieval, clock = fit._retrieval, _Clock(progress, fit._seconds, fit._retrieval.service)
     options, checkpoint = retrieval.config.sampler, out and out / checkpoint_name(retrieval)
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", EmberlineWarning)  # the summary holds all of these
@@ -253,9 +254,10 @@ def _guarded(summary: dict[str, Any], what: str, step: Callable[[], None]) -> No
 class _Clock:
     """Passes progress on, and notes when the stages end."""
 
-    def __init__(self, progress: Progress, opacities: float) -> None:
+    def __init__(self, progress: Progress, opacities: float, service: Service) -> None:
         self._progress, self._opacities, self._started = progress, opacities, time.perf_counter()
         self._compile: float | None = None
+        self._service, self._waited = service, service._waited
 
     def __call__(self, description: str, done: float, total: float | None) -> None:
         if description != "Compiling" and self._compile is None:
@@ -263,8 +265,12 @@ class _Clock:
         self._progress(description, done, total)
 
     def timings(self, earlier: Mapping[str, float] | None = None) -> dict[str, Any]:
-        """Seconds. Sampling is all since compiling, unless an `earlier` reading ended it."""
+        """Seconds. Sampling is all since compiling, unless an `earlier` reading ended it.
+
+        The wait for tables near the posterior is part of what it interrupts, and is also given by itself.
+        """
         since, compiling = time.perf_counter() - self._started, self._compile or 0.0
         found = earlier or {"opacities": self._opacities, "compile": compiling, "sampling": since - compiling}
-        timings = {key: round(value, 1) for key, value in {**found, "total": self._opacities + since}.items()}
+        late = {"later_opacities": self._service._waited - self._waited, "total": self._opacities + since}
+        timings = {key: round(value, 1) for key, value in {**found, **late}.items()}
         return {"timings": timings, "seconds": timings["total"]}

@@ -1,6 +1,7 @@
 """The client's one door to opacities, whether the service is embedded or remote."""
 
 import math
+import time
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -111,6 +112,7 @@ class Service:
     def __init__(self, backend: Backend, home: Path, progress: Progress) -> None:
         self._backend, self._home, self._progress = backend, home, progress
         self.records = []
+        self._waited = 0.0  # seconds, for products
 
     def lines(self, source: str | Path, grid: Grid, **line_options: Any) -> Lines:
         """Every line within the cut-off of the grid."""
@@ -187,7 +189,7 @@ class Service:
         product = self._product(request)
         if product.variables:  # from an older server, or from its cache
             return Table.from_product(product)
-        levels = np.array(request.pressures), np.array(product.attributes["request"]["temperature_ranges"])
+        levels = np.array(request.pressures), np.array(request.temperature_ranges)
         return Table._from_tiles(Tiles(product.attributes, self._backend.tiles), request.grid, *levels)
 
     def _tiles_request(
@@ -303,7 +305,9 @@ class Service:
         return self._backend.upload(*make_bundle(user_path(source), self._home / "hashes", self._progress))
 
     def _product(self, request: Request) -> Product:
+        started = time.perf_counter()
         product = self._backend.product(request)
+        self._waited += time.perf_counter() - started
         self.records = [each for each in self.records if each["id"] != product.attributes["id"]]
         self.records.append(product.attributes)
         for notice in product.attributes["notices"]:

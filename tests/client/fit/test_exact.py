@@ -27,16 +27,21 @@ def expected(retrieval):
     return [spectra(retrieval.exact, jax.tree.map(float, each)) for each in DRAWS]
 
 
-@pytest.mark.parametrize("in_pieces", [False, True])
+@pytest.mark.parametrize("kept", ["in memory", "on disk", "nowhere"])
 def test_tables_for_the_draws_alone_give_the_spectra_of_those_for_the_whole_prior(
-    retrieval, expected, monkeypatch, in_pieces
+    retrieval, expected, monkeypatch, kept
 ):
-    if in_pieces:
-        monkeypatch.setattr(module, "_MOST_BYTES", 5e6)
+    if kept != "in memory":
+        monkeypatch.setattr(module, "_MOST_BYTES", 8e6)
+        monkeypatch.setattr(module, "_SPARE_DISK", 0 if kept == "on disk" else 1e18)
     exact = Exact(retrieval)
-    assert len(exact._cuts) == 1 + in_pieces
     np.testing.assert_allclose(exact(DRAWS[:2]), expected[:2], rtol=2e-5)
-    if not in_pieces:  # a draw that leaves the tables widens them
+    assert len(exact._held) == {"in memory": 1, "on disk": 2, "nowhere": 0}[kept]
+    if kept == "on disk":
+        with monkeypatch.context() as patch:
+            patch.setattr(retrieval, "strip", None)
+            np.testing.assert_allclose(exact(DRAWS[:2]), expected[:2], rtol=2e-5)
+    if kept != "nowhere":  # a draw that leaves the tables widens them
         np.testing.assert_allclose(exact(DRAWS[2:]), expected[2:], rtol=2e-5)
 
 

@@ -76,7 +76,7 @@ def test_every_output_gives_units_and_meanings_and_a_quick_one_no_chain_statisti
         "K",
         "log10(cm/s2)",
     )
-    assert set(result.summary["timings"]) == {"opacities", "compile", "sampling", "total"}
+    assert set(result.summary["timings"]) == {"opacities", "compile", "sampling", "later_opacities", "total"}
     with xarray.open_datatree(out / "posterior.nc") as tree:
         assert tree["posterior"]["T0"].attrs == {"units": "K", "long_name": "temperature at 1 bar"}
     assert r"$\log_{10} X_{\mathrm{CO}}$ &" in tables.latex(result.summary)
