@@ -23,10 +23,11 @@ from emberline.parameters.matching import Values
 from emberline_core.grid import Floats
 from emberline_core.machine import cores
 
-_MOST_BYTES = 1.4e9  # of tables at one time
+_MOST_BYTES = 0.8e9  # of tables at one time
 _SPARE_DISK = 5e9  # bytes that they leave free
 _BYTES = 44  # for each point, layer and gas: a table's rows over a posterior's range of temperatures
 _THREADS = 2
+_FEW = 2  # strips
 _MARGIN = 0.03  # in ln T, beyond one and a half times the range of the draws
 
 
@@ -96,9 +97,10 @@ class Exact:
         return list(observed.values())
 
     def strips_at(self, values: Values) -> list[Strip]:
-        """One for each view, on the exact layers, for these values. Its own, if they fit in memory."""
+        """All pixels, on the exact layers, for these values. Its own, unless it has many."""
         self._cover(np.array([self._temperatures(self._physical([values])[0])]))
-        return list(map(self._strip, self._cuts)) if self._is_small else self._retrieval.strips_at(values)
+        is_few = self._is_small or len(self._cuts) <= _FEW
+        return list(map(self._strip, self._cuts)) if is_few else self._retrieval.strips_at(values)
 
     def _strip(self, cut: Cut) -> Strip:
         if held := self._held.get(cut):
