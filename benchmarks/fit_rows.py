@@ -6,7 +6,7 @@ import json
 import numpy as np
 from bench import SkippedError, row, take_turns
 from inputs import ONE_DETECTOR, TRUTH, fixing
-from opacity_rows import in_yardsticks
+from opacity_rows import YARDSTICKS, in_yardsticks
 
 import emberline as el
 from support.releases import RELEASE, first_release
@@ -71,10 +71,9 @@ def compiling(bench):
     return {"one": one, "every": every, "ratio": every / one}
 
 
-@row("{yardsticks:.0f} yardsticks: " + HELD)
+@row(YARDSTICKS + HELD)
 def band(bench):
-    figures = bench.fit(held(bench, "band"), "retrieve", bench.inputs.band())
-    return figures | {"yardsticks": in_yardsticks(bench, {"seconds": figures["held"]})["yardsticks"]}
+    return in_yardsticks(bench, bench.fit(held(bench, "band"), "retrieve", bench.inputs.band()), "held")
 
 
 @row("{ratio:.2f} times: " + HELD)
@@ -145,7 +144,7 @@ def case1(bench):
     return figures | {"shift": shift.max(), "widths": widths.max()}
 
 
-@row("{yardsticks:.0f} yardsticks: " + _FIT)
+@row(YARDSTICKS + _FIT)
 def four_detectors(bench):
     data, store = bench.real_data() / "data", bench.empty("four-detectors")
     config = bench.empty("four-detectors-config") / "fit.toml"

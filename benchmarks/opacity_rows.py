@@ -15,6 +15,7 @@ from support.fits import flags
 from support.servers import Server
 
 # A table for wide priors.
+YARDSTICKS = "{yardsticks:.0f} yardsticks of {yardstick:.0f} ms: "
 PRESSURES = np.geomspace(1e-5, 100, 36).tolist()
 TEMPERATURES = np.geomspace(300, 3000, 28).tolist()
 
@@ -36,8 +37,12 @@ def yardstick(bench):
     return {"exojax": 1e3 * theirs, "ours": 1e3 * ours, "ratio": theirs / ours, "difference": difference}
 
 
-def in_yardsticks(bench, figures):
-    return figures | {"yardsticks": 1e3 * figures["seconds"] / bench.figures("yardstick")["exojax"]}
+def in_yardsticks(bench, figures, key="seconds"):
+    """By a yardstick that is timed now, as a machine's speed wanders."""
+    side = bench.peer("exojax", "case1", bench.inputs.case1())
+    (seconds,) = take_turns(side)
+    side.stop()
+    return figures | {"yardsticks": figures[key] / seconds, "yardstick": 1e3 * seconds}
 
 
 @row(
@@ -69,7 +74,7 @@ def long_list(bench):
     return bench.fit(store, "retrieve", config, *flags(unseen))
 
 
-@row("{yardsticks:.0f} yardsticks: {seconds:.0f} s and {peak:.2f} GB")
+@row(YARDSTICKS + "{seconds:.0f} s and {peak:.2f} GB")
 def band_tables(bench):
     config = bench.inputs.band()
     return in_yardsticks(bench, bench.command(bench.empty("band-tables"), "prepare", config))

@@ -18,7 +18,7 @@ from emberline.results.diagnostics import Emission, by_order
 
 MAX_SPREAD = 0.5  # of the log-likelihood's error across draws; a constant error changes no posterior
 
-_POINTS = 40_000  # of the exact model's grid, times absorbers, that the self-check recomputes
+_POINTS = 5000  # of the exact model's grid, that the self-check recomputes
 _EDGE = 0.1  # "at a bound" is within this share of the posterior's 5-95 % width
 _PILED = 0.08  # of the draws
 _SEEN_THROUGH = 1e-3  # mean transmission of the whole column
@@ -60,8 +60,8 @@ def measure_accuracy(retrieval: Retrieval, posterior: Posterior, exact: Exact) -
         return Accuracy(section.opacity, len(draws), float(change.mean()), float(change.std(ddof=1)), share)
 
     # A small share overstates errors that do not add up from pixel to pixel.
-    first = measured(points := _POINTS / max(len(column.absorbers), 2))
-    return measured(4 * points) if first.spread > MAX_SPREAD and first.share < 1 else first
+    first = measured(_POINTS)
+    return measured(4 * _POINTS) if first.spread > MAX_SPREAD and first.share < 1 else first
 
 
 def accuracy_findings(accuracy: Accuracy) -> list[str]:
