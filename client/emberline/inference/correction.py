@@ -21,6 +21,7 @@ from emberline_core.progress import Progress
 # Standard deviations of the log-weights. Left unweighted, no mean is off by more sigmas than this.
 NEGLIGIBLE = 0.1
 POOR = 0.35  # measured on so few draws, this keeps the true spread under 0.5
+_HOPELESS = 1.5  # at a Gaussian's draws, which overstate it; under this the posterior's own decide
 LEAST_EFFECTIVE = 0.5  # share of the draws
 _GLANCE = 32  # draws, which suffice if they show half of what is negligible
 _PROBE = 96
@@ -178,7 +179,8 @@ class Correction:
                 places = np.broadcast_to(at, positions.shape)
             spread = np.std(self._gains(truths * (1 - errors / (1 + ratios)), truths, places))
             is_poor = self.spread > POOR and spread > to_beat
-            if (spread <= POOR and not is_poor) or self._refinements >= _MOST_REFINEMENTS:
+            most = POOR if at is None else _HOPELESS
+            if (spread <= most and not is_poor) or self._refinements >= _MOST_REFINEMENTS:
                 break
             self.refine()
             if not self.is_needed:

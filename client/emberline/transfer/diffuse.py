@@ -24,7 +24,7 @@ from numpy.polynomial.legendre import legvander
 
 from emberline.transfer.emission import Flux, directions
 from emberline.transfer.escape import TINY, escape, transmission
-from emberline.transfer.nodes import Field, positive
+from emberline.transfer.nodes import Field, at_least
 from emberline_core.grid import Floats
 from emberline_core.precision import FULL
 
@@ -122,11 +122,11 @@ def _system(rule: Floats, medium: Medium) -> tuple[_System, Field]:
     absorbing, scattering, above, source, starlight = medium
     ordinates, size = _ordinates(len(scattering)), len(scattering) // 2
     pairs = list(combinations_with_replacement(range(size), 2))
-    loss = [absorbing] + [positive(absorbing + scattering[0] - each) for each in scattering[1:]]
+    loss = [absorbing] + [at_least(absorbing + scattering[0] - each) for each in scattering[1:]]
     loss = [jnp.minimum(each, _THICKEST) for each in loss]
     even, odd = loss[::2], ordinates.odd
     own = {(i, j): _dot(odd[:, i] * odd[:, j], loss[1::2]) / 12 for i, j in pairs}
-    gaps = [positive(_between(each)) for each in loss[1::2]]
+    gaps = [at_least(_between(each)) for each in loss[1::2]]
 
     top, bottom = np.eye(len(source), dtype=source.dtype)[[0, -1], :, None]
     ends, entering = top + bottom, top * starlight + bottom * source

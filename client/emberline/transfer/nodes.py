@@ -148,6 +148,13 @@ class Nodes:
         by_level = np.exp(rate * (middle - points)) * levels.pressure / levels.thickness
         return self._matrices(self._basis * xp.exp(rate * (self._position - middle))[:, None] * by_level)
 
+    @property
+    def least_above(self) -> Any:
+        """(node, level): from the levels' optical depths to a floor, half of what lies wholly above."""
+        xp, levels = self.depth.__array_namespace__(), self._levels
+        below = self.depth[:, None] * ((levels.count - 1) / levels.span) - np.arange(levels.count)
+        return xp.clip(below - 0.5, 0, 1) / 2
+
     def profile(self, cloud: Sharp) -> tuple[Array, Array]:
         """From a cloud's colour to its density and the depth above. What lies over the top is put inside."""
         top = math.log(self._levels.pressure_range[0])
@@ -180,9 +187,9 @@ def stacked(parts: list[tuple[tuple[Any, ...], Array]], like: Array) -> tuple[Ar
     return *map(jnp.hstack, zip(*matrices, strict=True)), jnp.vstack(rows).astype(like.dtype)
 
 
-def positive(values: Array) -> Array:
-    """Cuts off a polynomial's ringing. Unlike `maximum`, it has the whole slope at 0."""
-    return jnp.where(values < 0, 0, values)
+def at_least(values: Array, floor: Any = 0) -> Array:
+    """Cuts off a polynomial's ringing. Unlike `maximum`, it has the whole slope at the floor."""
+    return jnp.where(values < floor, floor, values)
 
 
 @cache

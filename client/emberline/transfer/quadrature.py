@@ -22,7 +22,7 @@ from emberline.atmosphere.sparse import sparse
 from emberline.transfer.diffuse import Medium, emerging, moments
 from emberline.transfer.emission import Flux, Source
 from emberline.transfer.escape import TINY, escape, transmission
-from emberline.transfer.nodes import Field, Nodes, positive, stacked
+from emberline.transfer.nodes import Field, Nodes, at_least, stacked
 from emberline.transfer.radiation import planck_flux
 from emberline.transfer.scattering import Scattering, incident
 from emberline_core.errors import EmberlineError
@@ -62,7 +62,8 @@ class Quadrature(eqx.Module):
             source = planck_flux(nodes.temperature, atmosphere.grid.wavenumber)
             return self._scattered(nodes, atmosphere, source)
         gas = atmosphere.optical_depth(nodes.smooth)
-        return _emitted(atmosphere.grid, nodes.weights, nodes.temperature, *stacked(nodes.parts(gas), gas))
+        arrays = nodes.temperature, jnp.asarray(nodes.least_above, gas.dtype), *stacked(nodes.parts(gas), gas)
+        return _emitted(atmosphere.grid, nodes.weights, *arrays)
 
     def _scattered(self, nodes: Nodes, atmosphere: Atmosphere, source: Field) -> Flux:
         """All but the gas is summed at a few wavenumbers. The rest is done a tile at a time, in the cache."""
@@ -78,16 +79,15 @@ class Quadrature(eqx.Module):
             absorbing, own = depth * (1 - albedo), jnp.stack(moments(streams, depth * albedo, asymmetry))
             thin += jnp.stack([_product(density, absorbing), _product(above, absorbing + own[0])])
             scattered += _product(density, own)
-        of_gas = jnp.asarray(jnp.stack(nodes.of_gas), dtype)
+        of_gas, to_least = jnp.asarray(jnp.stack(nodes.of_gas), dtype), jnp.asarray(nodes.least_above, dtype)
 
         def tile(arrays: tuple[Array, ...]) -> Flux:
             gas, source, starlight, weights, thin, scattered = arrays
             rows = jnp.vstack([gas, weights])
             absorbing, above = (_product(jnp.hstack([of_gas[k], thin[k]]), rows) for k in range(2))
+            above = at_least(above, _product(to_least, gas))
             scattering = [_product(each, weights) for each in scattered]
-            return emerging(
-                nodes.weights, Medium(positive(absorbing), scattering, positive(above), source, starlight)
-            )
+            return emerging(nodes.weights, Medium(at_least(absorbing), scattering, above, source, starlight))
 
         whole = gas, source, incident(self.starlight, atmosphere)[None]
         scattered = jnp.where(scattered[0] < 0, 0, scattered)
@@ -107,11 +107,12 @@ class Quadrature(eqx.Module):
         return Scattering().end_depths(atmosphere)
 
 
-def _mean_source(
-    wavenumber: Any, rule: Floats, temperature: Array, to_density: Array, to_above: Array, rows: Array
-) -> Flux:
-    source, above = planck_flux(temperature, wavenumber), positive(_product(to_above, rows))
-    weight, through = positive(_product(to_density, rows)) * escape(above), transmission(above[-1])
+def _mean_source(wavenumber: Any, rule: Floats, temperature: Array, *factors: Array) -> Flux:
+    """Where a shifted line sweeps past a point the polynomials ring, and would lay the bottom bare."""
+    to_least, to_density, to_above, rows = factors
+    source = planck_flux(temperature, wavenumber)
+    above = at_least(_product(to_above, rows), _product(to_least, rows[: to_least.shape[1]]))
+    weight, through = at_least(_product(to_density, rows)) * escape(above), transmission(above[-1])
     rule = rule.astype(weight.dtype)
     total = _product(rule, weight * source) + through * source[-1] + TINY * source[0]
     return total / (_product(rule, weight) + through + TINY)
@@ -122,10 +123,10 @@ def _emitted(grid: Any, rule: Floats, *arrays: Array) -> Flux:
     """A long spectrum goes a tile at a time, which spares a dozen arrays of nodes by points."""
     if grid.points < _LONG:
         return _mean_source(grid.wavenumber, rule, *arrays)
-    few, (temperature, to_density, to_above, rows) = sparse(grid), arrays
+    few, (*others, rows) = sparse(grid), arrays
 
     def tile(own: tuple[Array, Array]) -> Flux:
-        return _mean_source(own[0][0], rule, temperature, to_density, to_above, own[1])
+        return _mean_source(own[0][0], rule, *others, own[1])
 
     return few.joined(lax.map(tile, (few.tiled(grid.wavenumber[None]), few.tiled(rows))))
 

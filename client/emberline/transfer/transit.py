@@ -14,7 +14,7 @@ from emberline.atmosphere.layers import Layers
 from emberline.atmosphere.levels import STENCIL, Levels, gauss_points, interpolation
 from emberline.parameters.priors import uniform
 from emberline.parameters.quantity import POSITIVE, declare
-from emberline.transfer.nodes import Nodes, positive, stacked
+from emberline.transfer.nodes import Nodes, at_least, stacked
 from emberline_core.constants import ATOMIC_MASS, BOLTZMANN, JUPITER_RADIUS, SOLAR_RADIUS
 from emberline_core.elementary import complement
 from emberline_core.errors import EmberlineError
@@ -79,7 +79,7 @@ class Transit(eqx.Module):
         slant = _grazing_rule(nodes.count) * 2 * radii**3 / jnp.sqrt(rise * (radii + radii[:, None]))
         gas = atmosphere.optical_depth(nodes.smooth)
         parts = [((jnp.dot(slant, to[0], precision=FULL),), own) for to, own in nodes.parts(gas)]
-        depth = positive(jnp.dot(*stacked(parts, gas), precision=FULL))
+        depth = at_least(jnp.dot(*stacked(parts, gas), precision=FULL))
         return heights, 2 * radii * fall * nodes.weights, depth
 
     def _scale_heights(self, atmosphere: Atmosphere) -> Float[Array, " layer"]:

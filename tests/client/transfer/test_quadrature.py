@@ -275,3 +275,19 @@ def test_a_long_spectrum_in_tiles_is_the_one_that_its_gradient_has():
 
     whole = jax.jit(lambda kelvin: jax.jvp(flux, (kelvin,), (1.0,))[0])(1300.0)
     np.testing.assert_allclose(jax.jit(flux)(1300.0), whole, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("per_dex", "bar"), [(3, 0.1), (PER_DEX, 0.02)])
+def test_a_line_that_pressure_shifts_past_a_point_never_lays_the_bottom_bare(per_dex, bar):
+    """One of HITRAN's water lines, whose shift is 4.6 times its width at 1700 K. Errors are at one point."""
+    grid = el.Grid((4958.5, 4958.8), "cm-1", 100)
+
+    def flux(transfer, layers):
+        pressure = layers.pressure[:, None]
+        width, distance = np.hypot(0.0045 * pressure, 0.01), grid.wavenumber - 4958.8 + 0.0208 * pressure
+        depth = layers.thickness[:, None] * (0.02 * width / (distance**2 + width**2) + 0.011 * pressure)
+        return transfer(el.Atmosphere(layers, el.PowerLaw(1114.0, 0.126), 1e5, [Known(grid, depth)]))
+
+    expected = flux(el.NStream(8), el.Layers((1e-4, 100), 1500))
+    error = np.abs(flux(el.Quadrature(), el.Levels((1e-4, 100), per_dex)) / expected - 1)
+    assert error.max() < bar
