@@ -1,7 +1,9 @@
 """Each kind of observation gives back the truth that made it. All data are SIMULATED."""
 
+import jax
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 import emberline as el
 from emberline.cli.startup import configure_jax
@@ -63,7 +65,7 @@ def imaged(folder, flux):
 
 def transit(folder, flux):
     """Two observations that overlap, with an offset, of a spotted star."""
-    first, second = np.r_[0.6, 0.9, 1.4, np.linspace(2.28, 2.32, 9)], np.linspace(2.29, 2.31, 8)
+    first, second = np.r_[1.62, 1.9, 3.6, np.linspace(2.28, 2.32, 9)], np.linspace(2.29, 2.31, 8)
     noisy = np.split(np.random.default_rng(2).normal(flux[:20], 20), [12])
     observations = {
         name: {"data": data(folder / f"{name}.csv", wavelength, depth, 20, BINS, size=4e-3)}
@@ -81,10 +83,13 @@ def transit(folder, flux):
     )
 
 
+def unequal_noise(random):
+    return np.abs(random.normal(size=14)) * np.where(random.random(14) < 0.6, -6, 4)
+
+
 def eclipse(folder, flux):
     """With unequal errors."""
-    random = np.random.default_rng(3)
-    noise = np.abs(random.normal(size=14)) * np.where(random.random(14) < 0.6, -6, 4)
+    noise = unequal_noise(np.random.default_rng(3))
     columns = {"wavelength_um": np.linspace(2.28, 2.32, 14), "flux": flux[:14] + noise, "up": 6, "down": 4}
     table = {"path": write(folder / "x.csv", **columns), "medium": "vacuum"}
     tables = {"data": table | {"upper_error_column": "up", "lower_error_column": "down"}}
@@ -94,12 +99,12 @@ def eclipse(folder, flux):
     return tables | {"flux": {"scale": "eclipse-ppm"}}, fixed, free
 
 
-@pytest.mark.parametrize("kind", [eclipse, transit, imaged])
-def test_the_truth_is_recovered_through_the_coarse_model(kind, tmp_path):
+def fitted(kind, folder):
+    """The fit, its result and the truth."""
     configure_jax()
 
     def config(flux):
-        tables, fixed, free = kind(tmp_path, flux)
+        tables, fixed, free = kind(folder, flux)
         atmosphere = {"pressure_bar": [1e-4, 30], "cia": ["builtin:H2-H2"]} | tables.get("atmosphere", {})
         tables |= {"atmosphere": atmosphere, "absorbers": {"CO": {"source": "builtin:CO"}}}
         tables |= {"parameters": fixed | {name: {"uniform": each[1:]} for name, each in free.items()}}
@@ -114,8 +119,38 @@ def test_the_truth_is_recovered_through_the_coarse_model(kind, tmp_path):
     assert result.summary["converged"]
     assert result.summary["complete"]
     assert result.summary["self_check"]["spread"] < 0.5
+    return fit, result, truth
+
+
+@pytest.mark.parametrize("kind", [transit, imaged])
+def test_the_truth_is_recovered_through_the_coarse_model(kind, tmp_path):
+    fit, result, truth = fitted(kind, tmp_path)
     for name, value in truth.items():
         draws = result.posterior.samples[name]
         print(name, value, draws.mean(), draws.std())
         assert abs(draws.mean() - value) < 3 * draws.std(), name
         assert draws.std() < 0.5 * fit.parameters[name].variance ** 0.5, name
+
+
+def test_an_eclipse_has_the_posterior_of_a_plain_sum_whose_intervals_cover_the_truth(tmp_path):
+    """These data's own noise puts the truth 3.3 deviations out, so coverage is counted over other noise."""
+    fit, result, truth = fitted(eclipse, tmp_path)
+    grid = np.stack(np.meshgrid(np.linspace(1492, 1508, 41), np.linspace(-2.6, -2.2, 41)), -1).reshape(-1, 2)
+    spectrum = jax.jit(fit.spectrum)
+    models = np.array([spectrum(dict(zip(truth, point, strict=True))) for point in grid])
+    true = np.asarray(spectrum({name: float(value) for name, value in truth.items()}))
+
+    def moments(noise):
+        residual = true + noise - models
+        weight = softmax(-0.5 * np.sum((residual / np.where(residual < 0, 6, 4)) ** 2, axis=1))
+        return (mean := weight @ grid), np.sqrt(weight @ (grid - mean) ** 2)
+
+    mean, deviation = moments(unequal_noise(np.random.default_rng(3)))
+    draws = np.array([result.posterior.samples[name].ravel() for name in truth])
+    assert np.all(np.abs(draws.mean(axis=1) - mean) < 0.2 * deviation)
+    np.testing.assert_allclose(draws.std(axis=1), deviation, rtol=0.15)
+    random = np.random.default_rng(0)
+    means, deviations = np.swapaxes([moments(unequal_noise(random)) for _ in range(500)], 0, 1)
+    covered = np.mean(np.abs(means - list(truth.values())) < 1.645 * deviations, axis=0)
+    print(mean, deviation, covered)
+    np.testing.assert_allclose(covered, 0.9, atol=0.04)
