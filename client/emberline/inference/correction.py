@@ -54,8 +54,13 @@ class Correction:
         """How many draws `review` should have."""
         return max(_PROBE, 3 * (len(self.target.anchor.gain) + 1))
 
-    def settle(self, peaks: list[Peak], prior_spread: Floats) -> tuple[list[Peak], Frame]:
-        """The exact model's peaks, from the coarse one's, and a frame. It anchors at the heaviest."""
+    def settle(
+        self, peaks: list[Peak], prior_spread: Floats, most: float = _HOPELESS
+    ) -> tuple[list[Peak], Frame]:
+        """The exact model's peaks, from the coarse one's, and a frame. It anchors at the heaviest.
+
+        The step is halved while the spread at a Gaussian's draws is over `most`.
+        """
         self._report("Anchoring the coarse model", 0, None)
         peaks = self._weigh_rivals(peaks, prior_spread)
         peak, random = peaks[0], np.random.default_rng([self._seed, 3])
@@ -70,7 +75,7 @@ class Correction:
             design = frame.stretch(frame.centre + np.concatenate([white, -white]) @ frame.scale.T)[0]
             design = self._allowed(design, peak)
             looks = self._look(design)
-            self._anchor(design, looks, self._exact(looks), at=peak.position)
+            self._anchor(design, looks, self._exact(looks), at=peak.position, most=most)
             old, peak = peak, self.follow(peak, prior_spread)
             if old.distance(peak.position) < 3:
                 moved = np.where(frame.is_stretched, 0, peak.position - old.position)
@@ -165,6 +170,7 @@ class Correction:
         exact: Floats,
         at: Floats | None = None,
         to_beat: float = np.inf,
+        most: float = POOR,
     ) -> bool:
         """Anchor in slope too, halving the step while the spread at unseen draws is poor.
 
@@ -179,7 +185,6 @@ class Correction:
                 places = np.broadcast_to(at, positions.shape)
             spread = np.std(self._gains(truths * (1 - errors / (1 + ratios)), truths, places))
             is_poor = self.spread > POOR and spread > to_beat
-            most = POOR if at is None else _HOPELESS
             if (spread <= most and not is_poor) or self._refinements >= _MOST_REFINEMENTS:
                 break
             self.refine()

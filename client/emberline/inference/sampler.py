@@ -142,7 +142,7 @@ def _laplace(
         start = Start(trace(), settings, side_by_side, report, with_chains=False, near=near)
         target, correction, peaks = start.target, start.correction, start.peaks()
         if correction:
-            peaks, _ = correction.settle(peaks, start.search.spread)
+            peaks, _ = correction.settle(peaks, start.search.spread, POOR)
         for tries in range(1, _MOST_TRIES + 1):
             positions, problems = draws_near(target, peaks[0], settings.seed, side_by_side)
             log_weights: Any = np.zeros(1)

@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import emberline as el
-from emberline.inference import nuts
+from emberline.inference import correction, nuts
 from emberline.inference.anchor import Anchor
 from emberline.inference.frame import Frame
 from emberline.inference.run import Run
@@ -149,7 +149,9 @@ def test_the_exact_model_chooses_between_modes():
 
 
 @long
-def test_a_stopped_run_resumes_with_its_step_anchor_and_weights(tmp_path):
+def test_a_stopped_run_resumes_with_its_step_anchor_and_weights(tmp_path, monkeypatch):
+    monkeypatch.setattr(correction, "_FEWEST_KNOWN", 300)  # so that the weights take several batches
+
     def interrupt(description, done, total):
         if description.startswith("Weighing") and done > 150:
             raise KeyboardInterrupt
