@@ -189,7 +189,7 @@ class Service:
         product = self._product(request)
         if product.variables:  # from an older server, or from its cache
             return Table.from_product(product)
-        levels = np.array(request.pressures), np.array(request.temperature_ranges)
+        levels = np.array(request.pressures), np.array(product.attributes["request"]["temperature_ranges"])
         return Table._from_tiles(Tiles(product.attributes, self._backend.tiles), request.grid, *levels)
 
     def _tiles_request(
