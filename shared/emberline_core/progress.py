@@ -20,7 +20,8 @@ def size_in_words(size: float) -> str:
 
 
 def time_in_words(seconds: float) -> str:
-    """An estimate, such as "about 3 min"."""
-    if seconds < 60:
-        return "under a minute"
-    return f"about {seconds / 60:.0f} min" if seconds < 5400 else f"about {seconds / 3600:.1f} h"
+    """Such as "3 min"."""
+    for unit, length, most in (("s", 1, 90), ("min", 60, 90), ("h", 3600, 48)):
+        if seconds / length < most:
+            return f"{max(seconds / length, 1):.{int(length > 60)}f} {unit}"
+    return f"{seconds / 86_400:.1f} days"

@@ -84,7 +84,7 @@ class Job(BaseModel):
         """What a job that is not over is doing, or how long it has to wait."""
         if self.place is None:
             return self.stage or "Waiting in the server's queue"
-        start = f", to start in {time_in_words(self.seconds_left)}" if self.seconds_left else ""
+        start = f", to start in about {time_in_words(self.seconds_left)}" if self.seconds_left else ""
         return f"Number {self.place} in the server's queue{start}"
 
 

@@ -16,6 +16,7 @@ import emberline as el
 from emberline.config.loading import load_config
 from emberline.fit.retrieval import Retrieval
 from emberline.fit.velocities import Velocities
+from emberline.observation.filtering import enough_components
 from emberline.results.sequences import DETECTED, WHOLE
 from support.fits import EXAMPLES, assert_converged, fixing, flags
 from support.servers import emberline
@@ -51,7 +52,8 @@ def test_intervals_hold_the_injected_planet_nine_times_in_ten(model):
     """Each posterior is taken as the Gaussian at its peak, so that one compiled program serves them all."""
     (sequence, spectrum), strength, count = model, 2.5, 100
     sequence = with_nights(sequence, sequence.nights)
-    sequence.section = sequence.section.model_copy(update={"components": 4})  # 3 leave excess noise
+    as_init_writes = enough_components(sequence.nights[0].orders, sequence.section)
+    sequence.section = sequence.section.model_copy(update={"components": as_init_writes})
     pixels, (orbit,), widths = spectrum(alpha=0.08, mmr_CO=0.005), sequence.orbits, np.array([5, 1, 1])
 
     @jax.jit
@@ -82,6 +84,7 @@ def test_intervals_hold_the_injected_planet_nine_times_in_ten(model):
         unfiltered.append(cross / power)
     inside = np.sum(np.abs(pulls) < 1.645, axis=0)
     print(f"inside {inside}; pulls {np.mean(pulls, 0)} +- {np.std(pulls, 0)}; S/N {np.median(signals):.1f}")
+    print(f"{as_init_writes} components")
     print(
         f"strength {np.mean(strengths):.3f} +- {np.std(strengths):.3f}, unfiltered {np.mean(unfiltered):.3f}"
     )

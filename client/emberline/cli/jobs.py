@@ -28,7 +28,7 @@ def _detail(job: "Job") -> str:
     if job.state == "running" and job.progress:
         parts += [
             f"{job.progress:.0%}",
-            f"{time_in_words(job.seconds_left)} left" if job.seconds_left else "",
+            f"about {time_in_words(job.seconds_left)} left" if job.seconds_left else "",
         ]
     if job.waiting and job.waiting != [job.owner]:
         parts.append(f"for {' and '.join(job.waiting)}")

@@ -19,6 +19,7 @@ from emberline.config.first import (
 from emberline.config.inspection import FLAGS, warn
 from emberline.config.proposal import located, opacity_tables, toml
 from emberline.config.schema import SkySection
+from emberline.observation.filtering import enough_components
 from emberline.observation.nights import read_nights
 from emberline.observation.orbit import KP, LINE_SCALE, VSYS, showing
 from emberline.parameters.priors import uniform
@@ -51,6 +52,9 @@ def first_sequence_config(
         data = {"path": located(section.path, folder), "unit": first.unit, "medium": first.medium}
         data |= section.model_dump(mode="json", exclude_defaults=True, exclude=set(data))
         own = sequence.model_dump(mode="json", exclude_defaults=True) | {"components": sequence.components}
+        if "components" not in sequence.model_fields_set:
+            own["components"] = max(enough_components(each.orders, sequence) for each in nights)
+            remarks["components"] = "  # of the star and the sky: the fewest that leave only noise"
         own |= {"table": located(sequence.table, folder)} if sequence.table else {}
         powers.append(wishes.resolving_power or first.facts.get("resolving_power") or _power(first, remarks))
         keys: dict[str, Any] = {"data": data, "instrument": {"resolving_power": powers[-1]}, "sequence": own}
@@ -86,7 +90,7 @@ def _read(
 ) -> tuple[list[Frames], dict[str, str]]:
     """The nights, and the comments on keys."""
     try:
-        return read_nights(section, sequence, sky), {"components": "  # of the star and the sky, to remove"}
+        return read_nights(section, sequence, sky), {}
     except UndeclaredMediumError:
         nights, remarks = _read(section.model_copy(update={"medium": "vacuum"}), sequence, sky)
     except EmberlineError as error:

@@ -17,9 +17,8 @@ from emberline.service.bundle import files_of, is_table
 from emberline.service.connection import connect
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
 from emberline_core.coverage import EXOMOLOP, FEWEST_SAMPLES, Coverage
-from emberline_core.errors import EmberlineError, spelt
+from emberline_core.errors import EmberlineError
 from emberline_core.grid import Floats, Grid
-from emberline_core.lines import Lines
 from emberline_core.opacity import alkali
 from emberline_core.requests import is_source_name
 
@@ -142,7 +141,9 @@ def _limits(sources: dict[str, str], pressures: tuple[float, float], folder: Pat
         elif source.startswith("builtin:") and source.removeprefix("builtin:") in alkali.ATOMS:
             covered.append(Coverage.of_a_formula(alkali.TEMPERATURE_RANGE, alkali.MAX_PRESSURE))
         elif not is_source_name(source) and is_table(path := folder / source):
-            covered += filter(None, [_header(name, path, grid).coverage])
+            with shown(True) as progress:
+                header, _ = connect(progress=progress)._named_header(name, path, grid)
+            covered += filter(None, [header.coverage])
     depths = [(0 if each.holds_below else each.pressure[0], each.pressure[1]) for each in covered]
     lines = []
     for key, ranges in (
@@ -161,18 +162,6 @@ def _limits(sources: dict[str, str], pressures: tuple[float, float], folder: Pat
                 f"{key} = [{low:.7g}, {high:.7g}]" + "  # what the tables cover" * ((low, high) != pressures)
             )
     return "\n".join(lines)
-
-
-def _header(name: str, path: Path, grid: Grid) -> Lines:
-    """As in a fit, a source that does not say what it holds takes the absorber's name."""
-    with shown(True) as progress, spelt(f"absorbers.{name}."):
-        service = connect(progress=progress)
-        try:
-            return service.header(path, grid)
-        except EmberlineError as error:
-            if "`species`" not in str(error):
-                raise
-        return service.header(path, grid, species=name)
 
 
 def _named_sources(absorbers: list[str], folder: Path) -> dict[str, str]:

@@ -35,7 +35,7 @@ from emberline.transfer.quadrature import Quadrature
 from emberline.transfer.scattering import Scattering
 from emberline.transfer.transit import STAR_RADIUS, Transit
 from emberline_core.constants import SPEED_OF_LIGHT_KM_S
-from emberline_core.errors import EmberlineError, EmberlineWarning, spelt
+from emberline_core.errors import EmberlineError, EmberlineWarning
 from emberline_core.grid import Floats, Grid
 from emberline_core.lines import Lines
 from emberline_core.opacity import alkali
@@ -151,16 +151,10 @@ class Column:
         return found
 
     def _header(self, service: Service, grid: Grid, name: str) -> Lines:
-        """From a file of several species, an absorber that names none takes its own name."""
         each = self.absorbers[name]
-        with spelt(f"absorbers.{name}."):
-            try:
-                return service.header(each.source, grid, **each.line_options())
-            except EmberlineError as error:
-                if each.species or "`species`" not in str(error):
-                    raise
-            each = self.absorbers[name] = each.model_copy(update={"species": name})
-            return service.header(each.source, grid, **each.line_options())
+        header, species = service._named_header(name, each.source, grid, **each.line_options())
+        self.absorbers[name] = each.model_copy(update={"species": species})
+        return header
 
     def _check_reach(self, what: str, low: float, high: float) -> None:
         coldest, hottest = self._reach.min(), self._reach.max()

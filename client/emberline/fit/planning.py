@@ -18,7 +18,7 @@ from emberline.service.connection import Service, connect
 from emberline_core.coverage import EXOMOLOP, FEWEST_SAMPLES
 from emberline_core.errors import EmberlineError
 from emberline_core.lines import PER_LINE, Isotopologue, Lines
-from emberline_core.progress import Progress, size_in_words
+from emberline_core.progress import Progress, size_in_words, time_in_words
 from emberline_core.protocol import Cost, SourceFile
 from emberline_core.requests import CiaRequest, TilesRequest
 
@@ -237,10 +237,7 @@ def _size(size: float) -> str:
 
 
 def _time(seconds: float) -> str:
-    for unit, length, most in (("s", 1, 90), ("min", 60, 90), ("h", 3600, 48), ("days", 86400, np.inf)):
-        if 0 < seconds / length < most:
-            return f"{max(seconds / length, 1):.{int(length > 60)}f} {unit}"
-    return "-"
+    return time_in_words(seconds) if seconds else "-"
 
 
 class _Survey(Service):

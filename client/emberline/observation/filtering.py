@@ -5,6 +5,8 @@ frame times one for each pixel, and may be shared by neighbouring pixels. Once i
 two projections, one along each axis.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +25,8 @@ _NEIGHBOURS, _THEIR_WORTH = 31, 20.0  # pixels that say what noise to expect, an
 _USUAL_NOISE = (0.2, 3.0)  # of that; a pixel outside has been filled in, or is bad
 _NOISIEST = 0.3  # in ln(flux); beyond it the logarithm's noise is far from Gaussian
 _SYSREM_STEPS = 30
+_TRIED_ORDERS, _MOST_COMPONENTS = 6, 12
+_STANDS_OUT = 1.1  # times the most power that white noise gives a component
 
 
 class Filtered(NamedTuple):
@@ -114,6 +118,24 @@ def filtered(order: Stack, section: SequenceSection) -> Filtered | None:
         in_pixels,
         int(is_bad.sum()),
     )
+
+
+def enough_components(orders: Sequence[Stack], section: SequenceSection) -> int:
+    """The fewest that leave the median order no component that stands out of the noise. No model is used."""
+    tried = orders[:: math.ceil(len(orders) / _TRIED_ORDERS)]
+    most = min(len(orders[0].flux) // 4, _MOST_COMPONENTS)
+    for count in range(1, most):
+        left = [filtered(each, section.model_copy(update={"components": count})) for each in tried]
+        if np.median([_strongest_left(each) for each in left if each] or 0) < _STANDS_OUT:
+            return count
+    return most
+
+
+def _strongest_left(order: Filtered) -> float:
+    """The power of the residuals' first component, over the edge of Marchenko and Pastur's law."""
+    powers = np.linalg.eigvalsh(order.residual @ order.residual.T)
+    frames = np.count_nonzero(order.frame_weight) - order.in_time.shape[1]
+    return powers[-1] / (powers.sum() / frames * (1 + math.sqrt(frames / len(order.pixels))) ** 2)
 
 
 def _survival(white: Floats, components: int) -> float:

@@ -38,7 +38,7 @@ def read_nights(data: DataSection, sequence: SequenceSection, sky: Any = None) -
                 raise EmberlineError(
                     f"the frames {lacking} have no {key} value. Add it, or use sequence.exclude_frames."
                 )
-        phase, velocity = _phase(frames, sequence, place), _velocity(series, data, sequence, place)
+        phase, velocity = _phase(frames, sequence, place), _velocity(frames, data, sequence, place)
         time = series.get("bjd", series.get("mjd", series.get("night", 0 * phase)))
         ascending = np.argsort(time, kind="stable")
         nights = np.split(ascending, np.flatnonzero(np.diff(time[ascending]) > _DAYTIME) + 1)
@@ -107,9 +107,14 @@ def _phase(frames: Frames, sequence: SequenceSection, place: dict[str, Any]) -> 
     return (time - sequence.transit_time) / sequence.period
 
 
-def _velocity(
-    series: dict[str, Floats], data: DataSection, sequence: SequenceSection, place: dict[str, Any]
-) -> Floats:
+def _velocity(frames: Frames, data: DataSection, sequence: SequenceSection, place: dict[str, Any]) -> Floats:
+    series = frames.series
+    is_told = sequence.barycentric_applied or sequence.barycentric_column or sequence.star_velocity_column
+    if frames.facts.get("_is_corrected") and not is_told:
+        raise EmberlineError(
+            "its SPECSYS says that the Earth's motion is out of the wavelengths already. Set "
+            "sequence.barycentric_applied = true, or if that is not so, name sequence.barycentric_column."
+        )
     for key, sign in (("star_velocity", 1), ("barycentric", -1)):
         if key in series:
             if (fastest := np.abs(series[key]).max()) > _FASTEST[key]:

@@ -15,7 +15,7 @@ from emberline.files import user_path
 from emberline.service.bundle import make_bundle
 from emberline.service.embedded import Embedded
 from emberline_core.cia import Cia
-from emberline_core.errors import EmberlineError, EmberlineWarning
+from emberline_core.errors import EmberlineError, EmberlineWarning, spelt
 from emberline_core.grid import Floats, Grid
 from emberline_core.lines import Lines
 from emberline_core.mie import Mie
@@ -243,6 +243,16 @@ class Service:
     def header(self, source: str | Path, grid: Grid, **line_options: Any) -> Lines:
         """The list's molecule, masses and `temperature_range`. No lines are fetched."""
         return self._header(self._fields(source, grid, line_options))
+
+    def _named_header(self, name: str, source: str | Path, grid: Grid, **options: Any) -> tuple[Lines, Any]:
+        """An absorber's header and its `species`, which is its name if the source needs one and has none."""
+        with spelt(f"absorbers.{name}."):
+            try:
+                return self.header(source, grid, **options), options.get("species")
+            except EmberlineError as error:
+                if options.get("species") or "`species`" not in str(error):
+                    raise
+            return self.header(source, grid, **options | {"species": name}), name
 
     def cia(
         self,

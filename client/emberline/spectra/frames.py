@@ -56,7 +56,7 @@ class Frames:
     Attributes:
         series: A value for each frame: its `number` from 1, and whichever of `phase`, `bjd`, `mjd`,
             `barycentric`, `star_velocity` and `night` are known.
-        facts: `resolving_power`, `position` and `site`, where a header has them.
+        facts: Those of `keywords.facts`, where there is a header.
     """
 
     orders: list[Stack]

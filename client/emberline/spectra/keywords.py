@@ -19,6 +19,8 @@ def facts(header: dict[str, Any]) -> dict[str, Any]:
         found["position"] = next((each for each in angles if None not in each), None)
         site = header.get("TELESCOP") or header.get("OBSERVAT")
         found["site"] = str(site) if site else None
+    else:
+        found["_is_corrected"] = True
     return {key: value for key, value in found.items() if value is not None}
 
 

@@ -66,6 +66,7 @@ class Order:
     position: tuple[float, float] | None = None
     site: str | None = None
     _kind: str | None = field(default=None, repr=False)  # "transit" or "eclipse", if the heading says
+    _is_corrected: bool = field(default=False, repr=False)  # for the Earth's motion, by the header
 
 
 def read_spectrum(path: str | os.PathLike[str], **keys: Any) -> list[Order]:

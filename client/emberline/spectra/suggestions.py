@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from emberline.spectra import bins
+from emberline.spectra.cells import is_number
 from emberline.spectra.choice import Choice, Faults, choose
 from emberline.spectra.conventions import is_eureka
 from emberline.spectra.filters import find_filter
@@ -13,6 +14,9 @@ from emberline.spectra.section import ColumnChoice, DataSection
 from emberline.spectra.table import Column, Table
 from emberline_core.errors import EmberlineError
 
+_OF_BINS = ("low edge", "high edge", "half width", "width", "wavelength error")
+_OF_THE_INSTRUMENT = (*_OF_BINS, "resolving power")
+
 
 def suggested_columns(section: DataSection, unit: str) -> dict[str, ColumnChoice]:
     """For a file that can be read as it is, with its wavelengths in `unit`."""
@@ -20,6 +24,10 @@ def suggested_columns(section: DataSection, unit: str) -> dict[str, ColumnChoice
         table = read_tables(section)[0]
         choice = choose(table, section, Faults())
     free = [column for column in table.columns if column not in choice.values()]
+    for column in free:
+        if column.role in _OF_THE_INSTRUMENT and column.fault and any(map(is_number, column.values)):
+            with naming(section):
+                raise EmberlineError(f"in the column {column.name}, {column.fault}")
     numeric = [column for column in free if column.values.dtype.kind in "iuf" and column.values.ndim == 1]
     found = {} if any(column.name for column in table.columns) else dict(choice)
     if "wavelength" in choice and not choice.keys() & {"width", "half_width", "low_edge"}:
@@ -48,8 +56,7 @@ def suggested_columns(section: DataSection, unit: str) -> dict[str, ColumnChoice
 def _bins(table: Table, centres: Column, free: list[Column], unit: str, *, is_needed: bool) -> Choice:
     """Edges; or a width, which is full or half by its heading, by the spacing, or by its format."""
     low, high, half, width, maybe = (
-        [column for column in free if column.role == role and np.any(column.values > 0)]
-        for role in ("low edge", "high edge", "half width", "width", "wavelength error")
+        [column for column in free if column.role == role and np.any(column.values > 0)] for role in _OF_BINS
     )
     if len(low) == len(high) == 1:
         return {"low_edge": low[0], "high_edge": high[0]}

@@ -16,7 +16,7 @@ from emberline.fit.simulate import inject
 from emberline.fit.velocities import Velocities
 from emberline.inference.staged import Look
 from emberline.observation.star import black_body
-from support.fits import fixing
+from support.fits import fixing, flags
 from support.sequences import PHASES, TRUTH, arrays, config, night
 
 GEOMETRY = {"scaled_semi_major_axis": 8, "radius_ratio": 0.18, "impact_parameter": 0.3}
@@ -92,8 +92,9 @@ def test_init_tells_a_transit_from_the_phases_and_asks_for_what_it_lacks(empty, 
     assert {"kp", "vsys", "line_scale"} < retrieval_of(tmp_path / "fit.toml").parameters.free.keys()
     np.savez(path := tmp_path / "transit.npz", **arrays(night(PHASES - 0.42)))
     assert "--set sequence." in str(init(path).exception)
-    init(path, *(word for key, x in GEOMETRY.items() for word in ("--set", f"sequence.{key}={x}")))
-    assert tomllib.loads((tmp_path / "fit.toml").read_text())["atmosphere"]["transfer"] == "transit"
+    init(path, *flags(f"sequence.{key}={x}" for key, x in (GEOMETRY | {"components": 9}).items()))
+    written = tomllib.loads((tmp_path / "fit.toml").read_text())
+    assert (written["atmosphere"]["transfer"], written["sequence"]["components"]) == ("transit", 9)
     assert retrieval_of(tmp_path / "fit.toml").sequences[0].orbits[0].weight.min() < -1
 
 

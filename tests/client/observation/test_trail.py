@@ -9,7 +9,7 @@ from scipy.integrate import dblquad
 from scipy.signal import lfilter
 
 from emberline.observation.correlation import Correlation, Correlator, Plane, VelocityMap, in_frames
-from emberline.observation.filtering import filtered
+from emberline.observation.filtering import enough_components, filtered
 from emberline.observation.orbit import Orbit, showing
 from emberline.observation.trail import STEP, Trail, nodes_for, places
 from emberline.spectra.sequence_section import SequenceSection
@@ -155,6 +155,15 @@ def test_the_filter_leaves_white_noise_and_does_to_a_planet_what_it_does_to_the_
         left = order.of(model[:, order.pixels])
         strengths.append(np.sum(order.residual * left) / np.sum(left**2))
     assert np.subtract(*strengths) / 2 == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_as_many_components_are_proposed_as_were_put_in(count):
+    random, stack = np.random.default_rng(count), night().orders[0]
+    frames, pixels = stack.flux.shape
+    sky = random.normal(0, 0.01, (frames, count)) @ random.normal(size=(count, pixels))
+    flux = np.exp(sky + random.normal(0, 0.003, sky.shape))
+    assert enough_components([replace(stack, flux=flux)], SECTION) == count
 
 
 def test_the_light_curve_is_the_integral_over_the_planets_disc():

@@ -69,6 +69,16 @@ def test_the_configs_ephemeris_is_used_before_the_files_phases_or_is_said_to_be_
     assert found.series["phase"] == pytest.approx(PHASES + 0.003)
 
 
+def test_wavelengths_that_are_corrected_already_are_not_corrected_twice(tmp_path):
+    images = [fits.ImageHDU(each, name=key) for key, each in arrays(NIGHT).items()]
+    first = fits.PrimaryHDU(header=fits.Header({"SPECSYS": "BARYCENT"}))
+    fits.HDUList([first, *images]).writeto(path := tmp_path / "night.fits")
+    with pytest.raises(el.EmberlineError, match="barycentric_applied"):
+        read(path)
+    assert not read(path, barycentric_applied=True)[0].series["star_velocity"].any()
+    assert_same(*read(path, barycentric_column="berv"))
+
+
 def test_a_folder_of_spectra_goes_by_its_table(tmp_path):
     own, rows = arrays(NIGHT), ["file,BJD,BERV (m/s)"]
     for frame, phase in enumerate(PHASES):

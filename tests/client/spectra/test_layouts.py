@@ -49,6 +49,15 @@ def extract1d(flags=0, **cards):
     return fits.BinTableHDU(Table(columns), fits.Header(cards), name="EXTRACT1D")
 
 
+@pytest.mark.parametrize(("heading", "cell"), [("resolving_power", "2,700"), ("bin_width", "0.01")])
+def test_a_column_about_the_instrument_is_not_passed_over_for_a_fault_in_it(tmp_path, heading, cell):
+    rows = [f"{x:.2f};{y:.4f};0.1;{cell}\n" for x, y in zip(WAVE, FLUX, strict=True)]
+    rows[5] = rows[5].replace("0.01", "O.01")
+    (path := tmp_path / "a.csv").write_text("".join([f"wavelength;flux;error;{heading}\n", *rows]))
+    with pytest.raises(EmberlineError, match=f"in the column {heading}, line"):
+        as_init_reads(path, **UM)
+
+
 def test_x1d_masks_only_what_must_not_be_used(saved):
     path = saved(extract1d([1, 4, 5, *[0] * 9]), INSTRUME="NIRSPEC", GRATING="G235H")
     with pytest.warns(EmberlineWarning, match="masked 2 of 12"):
