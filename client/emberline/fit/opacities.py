@@ -15,6 +15,7 @@ from emberline.atmosphere.packed import Packed, PackedGases
 from emberline.atmosphere.side_by_side import JoinedOpacity, SideBySide
 from emberline.fit.collisions import fetch_cia
 from emberline.fit.column import Column
+from emberline.fit.view import Cut, View
 from emberline.service.connection import Service
 from emberline_core.constants import ATOMIC_MASS, BAR
 from emberline_core.errors import EmberlineError, EmberlineWarning, spelt
@@ -27,6 +28,8 @@ from emberline_core.opacity.modit import Modit
 _COLDEST_MODIT = 20.0  # K
 _SLANT = 100.0  # about how much more gas a grazing ray meets than a vertical one
 _NEGLIGIBLE = 0.1  # of the tolerance: the optical depth of a whole column that may be left out
+_BLURRED = 1 / 5000  # an element, in ln(wavenumber), that averages a table's errors down by _AVERAGING
+_AVERAGING, _LOOSEST = 20.0, 2e-3
 
 
 class Opacities(eqx.Module):
@@ -58,6 +61,8 @@ class Need:
 
     The priors are held to their range at the exact model's layers. A coarse model's lie between those and may
     stray beyond it, so its tables keep their end values there.
+
+    A table's own tolerance is for R = 100,000. If `is_lenient`, lists get a wider one for data far coarser.
     """
 
     column: Column
@@ -65,16 +70,19 @@ class Need:
     temperatures: Floats
     tolerance: float
     is_coarse: bool = False
+    is_lenient: bool = False
 
-    def table_options(self, name: str) -> dict[str, Any]:
+    def table_options(self, name: str, view: View) -> dict[str, Any]:
         """For `Service.table`. A fixed profile has no range of its own, and a table needs one."""
-        column = self.column
+        column, tolerance = self.column, self.tolerance
+        if self.is_lenient and view.element.min() >= _BLURRED and not column.species[name].coverage:
+            tolerance = max(tolerance, min(_AVERAGING * tolerance, _LOOSEST))
         return {
             "pressures": self.layers.pressure,
             "temperature_range": np.clip(
                 self.temperatures * [0.999, 1.001], *column.species[name].temperature_range
             ),
-            "tolerance": self.tolerance,
+            "tolerance": tolerance,
             "max_mmr_per_gravity": self._most_mmr_per_gravity(name),
             "method": column.section.table_method,
             **column.absorbers[name].line_options(),
@@ -84,8 +92,8 @@ class Need:
         column = self.column
         return column.composition.most(name) / column.gravity.reach[0] * (_SLANT if column.is_transit else 1)
 
-    def fetch(self, service: Service, grid: SideBySide) -> Opacities:
-        column = self.column
+    def fetch(self, service: Service, cut: Cut) -> Opacities:
+        column, grid = self.column, cut.grid
         column.extinction.fetch(service, grid.bounds)
         tabulated = list(column.absorbers) if column.section.opacity == "table" else []
         cia = [self.cia(service, window) for window in grid.windows]  # first, as it is quick and may fail
@@ -94,13 +102,9 @@ class Need:
             for gas, name in enumerate(tabulated):
                 most = self._most_mmr_per_gravity(name) * self.layers.thickness * BAR * CROSS_SECTION_UNIT
                 most /= column.species[name].mass * ATOMIC_MASS * _NEGLIGIBLE * self.tolerance
+                source, options = column.absorbers[name].source, self.table_options(name, cut.view)
                 for index, window in enumerate(grid.windows):
-                    yield (
-                        gas,
-                        index,
-                        service.table(column.absorbers[name].source, window, **self.table_options(name)),
-                        most,
-                    )
+                    yield gas, index, service.table(source, window, **options), most
             for index, own in enumerate(cia):
                 yield from ((gas, index, each, None) for gas, each in enumerate(own, len(tabulated)))
 

@@ -100,7 +100,7 @@ class Retrieval:
         self.usual_tolerance = _SAMPLED_TOLERANCE if is_sampled else DEFAULT_TABLE_TOLERANCE
         given = config.atmosphere.table_tolerance
         tolerance = self.usual_tolerance if given == DEFAULT_TABLE_TOLERANCE else given
-        self.need = Need(column, column.layers, column.table_reach(column.layers), tolerance)
+        self.need = Need(column, column.layers, column.table_reach(column.layers), tolerance, is_lenient=True)
         is_coarse = config.sampler.coarse is not False and config.atmosphere.opacity == "table" and not fixed
         self.strides = [view.stride if is_coarse else 1 for view in self.views]
 
@@ -116,7 +116,7 @@ class Retrieval:
         """For all that the priors reach, unless `need` says otherwise."""
         need = need or self.need
         with jax.core.eval_context():  # a script's first call may be under `jit`
-            return Strip(cut, need.layers, need.fetch(self.service, cut.grid), cut.instrument())
+            return Strip(cut, need.layers, need.fetch(self.service, cut), cut.instrument())
 
     def _need_of(self, strides: list[int]) -> Need:
         """A coarse model has few levels and loose tables too. It gains levels as it gains points."""
@@ -155,7 +155,7 @@ class Retrieval:
         for name in self.column.absorbers:
             for view, stride in zip(self.views, self.strides, strict=True):
                 for window in view.cuts(stride)[0].grid.windows:
-                    yield name, window, need.table_options(name)
+                    yield name, window, need.table_options(name, view)
 
     def prepare(self) -> None:
         """Do all that `first` would wait for. Tables stay in their tiles, so memory stays level."""
