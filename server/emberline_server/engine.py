@@ -2,20 +2,17 @@
 
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from emberline_core.errors import EmberlineError
 from emberline_core.ladders import DENSITIES
 from emberline_core.lines import Lines
-from emberline_core.machine import cores
 from emberline_core.packing import pack, unpack
 from emberline_core.product import FORMAT_VERSION, Product
 from emberline_core.progress import Progress, silent
@@ -47,6 +44,7 @@ from emberline_server.compute import (
     table_error,
     tiling,
 )
+from emberline_server.compute.helpers import Helpers
 from emberline_server.compute.line_sources import ExactLines, name_of
 from emberline_server.compute.tile import Tile, check_size
 from emberline_server.conversion.stream import MergedStream
@@ -73,7 +71,6 @@ from emberline_server.store.manifest import DamagedProductError
 from emberline_server.store.products import RequestIndex
 
 MAX_LINES = 20_000_000  # in a `lines` product, which is held in memory whole
-_MOST_THREADS = 4  # more would only wait for Python's lock
 
 _VERSIONS = {
     "product": FORMAT_VERSION,
@@ -88,7 +85,7 @@ class Engine:
 
     def __init__(self, settings: Settings, map_tiles: tiling.WorkMap | None = None) -> None:
         self.settings = settings
-        self._map_work: tiling.WorkMap = map_tiles or in_threads
+        self._map_work: tiling.WorkMap = map_tiles or Helpers()
         self._map_cube: tiling.WorkMap = map_tiles or map
         self.files, self.inputs = FileStore(settings.home), Inputs(settings)
         self.products, self.library = open_store(settings)
@@ -361,19 +358,6 @@ class Engine:
             progress(description, done, len(tiles))
         pieces = (unpack(shelf.read(f"{identity}/{tile.name}"))[0]["cross_section"] for tile in tiles)
         return cube.assemble(request, stream, pieces)
-
-
-def in_threads(function: Callable[[Any], None], work: Sequence[Any]) -> Iterator[None]:
-    """The `WorkMap` of an embedded service. BLAS would otherwise start as many threads again for each."""
-    if work:
-        pool = ThreadPoolExecutor(min(cores(), _MOST_THREADS))
-        with threadpool_limits(1, "blas"):
-            try:
-                yield from (
-                    each.result() for each in as_completed([pool.submit(function, each) for each in work])
-                )
-            finally:
-                pool.shutdown(cancel_futures=True)
 
 
 def run_tile(

@@ -4,6 +4,9 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
+
+import psutil
 
 COMMAND = [sys.executable, "-c", "from emberline.cli import main; main()"]
 
@@ -23,8 +26,17 @@ def emberline(*arguments, environment=None):
 
 
 def run_measured(arguments, environment):
-    """A successful offline command's seconds, and its peak memory in bytes. It needs Linux."""
+    """A successful offline command's seconds, and its peak bytes with its helpers' own. It needs Linux."""
     command, start = [sys.executable, "-c", _MEASURED, *map(str, arguments)], time.perf_counter()
     environment = {**os.environ, "EMBERLINE_OFFLINE": "1", **environment}
-    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
-    return time.perf_counter() - start, 1024 * int(output.split()[-1])
+    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) as process:
+        peak, output, own = 0, None, psutil.Process(process.pid)
+        while output is None:
+            with suppress(psutil.Error):
+                helpers = [each.memory_info() for each in own.children()]
+                peak = max(peak, own.memory_info().rss + sum(each.rss - each.shared for each in helpers))
+            with suppress(subprocess.TimeoutExpired):
+                output = process.communicate(timeout=0.5)[0]
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return time.perf_counter() - start, max(peak, 1024 * int(output.split()[-1]))

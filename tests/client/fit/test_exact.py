@@ -45,6 +45,17 @@ def test_tables_for_the_draws_alone_give_the_spectra_of_those_for_the_whole_prio
         np.testing.assert_allclose(exact(DRAWS[2:]), expected[2:], rtol=2e-5)
 
 
+def test_coarse_data_get_sparser_tables_and_keep_the_tolerance(small, retrieval):
+    def asked(fit):
+        return fit.need.table_options("CO", fit.views[0])["tolerance"]
+
+    blurred = build(small, "instrument.resolving_power=4900")
+    assert (asked(retrieval), asked(blurred)) == (1e-4, 2e-3)
+    direct = build(small, "instrument.resolving_power=4900", "atmosphere.opacity=lpf")
+    found, expected = (jax.jit(each.spectra)(each.exact, DRAWS[2]) for each in (blurred, direct))
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
 def test_the_coarse_model_reads_less_and_is_near_the_exact_one(retrieval, expected):
     stage = Stage(retrieval)
     assert (stage.step, stage.is_exact) == (pytest.approx(1.6), False)
