@@ -1,7 +1,7 @@
 """What programs may rely on: the Python API, the commands, the settings, the config and the HTTP API.
 
-A snapshot only gains lines, and each must still hold: as it is, or with more choices or optional arguments.
-After an addition, add its lines with EMBERLINE_TEST_UPDATE=1.
+Each release's snapshots list what it added. Every line must still hold: as it is, or with more choices or
+optional arguments. After an addition, raise the version and write its snapshots with EMBERLINE_TEST_UPDATE=1.
 """
 
 import inspect
@@ -163,11 +163,14 @@ def test_a_promise_is_told_from_a_break():
 
 @pytest.mark.parametrize("name", SURFACES)
 def test_the_surface_is_that_of_its_snapshot(name):
-    path, lines = HERE / "snapshots" / f"{name}.txt", list(SURFACES[name]())
-    promised = path.read_text(encoding="utf-8").splitlines()
-    added = [line for line in lines if line not in promised]
-    assert [old for old in promised if old not in lines and not any(holds(old, new) for new in lines)] == []
+    own, lines = HERE / "snapshots" / el.__version__ / f"{name}.txt", list(SURFACES[name]())
+    snapshots = {x: x.read_text(encoding="utf-8").splitlines() for x in HERE.glob(f"snapshots/*/{name}.txt")}
+    earlier = [line for path, each in snapshots.items() if path != own for line in each]
+    assert earlier
+    assert [old for old in earlier if old not in lines and not any(holds(old, new) for new in lines)] == []
+    added = [line for line in lines if line not in earlier]
     if os.environ.get("EMBERLINE_TEST_UPDATE"):
-        path.write_text("".join(f"{line}\n" for line in promised + added), encoding="utf-8")
+        own.parent.mkdir(exist_ok=True)
+        own.write_text("".join(f"{line}\n" for line in added), encoding="utf-8")
     else:
-        assert added == []
+        assert sorted(added) == sorted(snapshots.get(own, []))
