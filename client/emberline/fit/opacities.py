@@ -15,7 +15,6 @@ from emberline.atmosphere.packed import Packed, PackedGases
 from emberline.atmosphere.side_by_side import JoinedOpacity, SideBySide
 from emberline.fit.collisions import fetch_cia
 from emberline.fit.column import Column
-from emberline.fit.view import Cut, View
 from emberline.service.connection import Service
 from emberline_core.constants import ATOMIC_MASS, BAR
 from emberline_core.errors import EmberlineError, EmberlineWarning, spelt
@@ -72,10 +71,10 @@ class Need:
     is_coarse: bool = False
     is_lenient: bool = False
 
-    def table_options(self, name: str, view: View) -> dict[str, Any]:
+    def table_options(self, name: str, element: float) -> dict[str, Any]:
         """For `Service.table`. A fixed profile has no range of its own, and a table needs one."""
         column, tolerance = self.column, self.tolerance
-        if self.is_lenient and view.element.min() >= _BLURRED and not column.species[name].coverage:
+        if self.is_lenient and element >= _BLURRED and not column.species[name].coverage:
             tolerance = max(tolerance, min(_AVERAGING * tolerance, _LOOSEST))
         return {
             "pressures": self.layers.pressure,
@@ -92,8 +91,9 @@ class Need:
         column = self.column
         return column.composition.most(name) / column.gravity.reach[0] * (_SLANT if column.is_transit else 1)
 
-    def fetch(self, service: Service, cut: Cut) -> Opacities:
-        column, grid = self.column, cut.grid
+    def fetch(self, service: Service, grid: SideBySide, element: float = 0.0) -> Opacities:
+        """`element` is the narrowest of the pixels that will read them."""
+        column = self.column
         column.extinction.fetch(service, grid.bounds)
         tabulated = list(column.absorbers) if column.section.opacity == "table" else []
         cia = [self.cia(service, window) for window in grid.windows]  # first, as it is quick and may fail
@@ -102,7 +102,7 @@ class Need:
             for gas, name in enumerate(tabulated):
                 most = self._most_mmr_per_gravity(name) * self.layers.thickness * BAR * CROSS_SECTION_UNIT
                 most /= column.species[name].mass * ATOMIC_MASS * _NEGLIGIBLE * self.tolerance
-                source, options = column.absorbers[name].source, self.table_options(name, cut.view)
+                source, options = column.absorbers[name].source, self.table_options(name, element)
                 for index, window in enumerate(grid.windows):
                     yield gas, index, service.table(source, window, **options), most
             for index, own in enumerate(cia):

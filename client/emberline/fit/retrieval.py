@@ -116,7 +116,8 @@ class Retrieval:
         """For all that the priors reach, unless `need` says otherwise."""
         need = need or self.need
         with jax.core.eval_context():  # a script's first call may be under `jit`
-            return Strip(cut, need.layers, need.fetch(self.service, cut), cut.instrument())
+            opacities = need.fetch(self.service, cut.grid, cut.view.element.min())
+            return Strip(cut, need.layers, opacities, cut.instrument())
 
     def _need_of(self, strides: list[int]) -> Need:
         """A coarse model has few levels and loose tables too. It gains levels as it gains points."""
@@ -155,7 +156,7 @@ class Retrieval:
         for name in self.column.absorbers:
             for view, stride in zip(self.views, self.strides, strict=True):
                 for window in view.cuts(stride)[0].grid.windows:
-                    yield name, window, need.table_options(name, view)
+                    yield name, window, need.table_options(name, view.element.min())
 
     def prepare(self) -> None:
         """Do all that `first` would wait for. Tables stay in their tiles, so memory stays level."""

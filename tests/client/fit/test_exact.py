@@ -47,7 +47,7 @@ def test_tables_for_the_draws_alone_give_the_spectra_of_those_for_the_whole_prio
 
 def test_coarse_data_get_sparser_tables_and_keep_the_tolerance(small, retrieval):
     def asked(fit):
-        return fit.need.table_options("CO", fit.views[0])["tolerance"]
+        return fit.need.table_options("CO", fit.views[0].element.min())["tolerance"]
 
     blurred = build(small, "instrument.resolving_power=4900")
     assert (asked(retrieval), asked(blurred)) == (1e-4, 2e-3)
