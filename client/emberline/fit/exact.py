@@ -28,7 +28,9 @@ _SPARE_DISK = 5e9  # bytes that they leave free
 _BYTES = 44  # for each point, layer and gas: a table's rows over a posterior's range of temperatures
 _THREADS = 2
 _FEW = 2  # strips
-_MARGIN = 0.03  # in ln T, beyond one and a half times the range of the draws
+# To each side of the draws' temperatures: a share of their range in ln T, and more. Many strips get the wider
+# margins, since a draw that leaves them has all put together again.
+_MARGINS, _WIDE_MARGINS = (0.25, 0.03), (0.5, 0.15)
 
 
 class Exact:
@@ -124,7 +126,8 @@ class Exact:
         held = self._covered if self._tabulated is None or not self._held else self._tabulated
         if np.all((held[:, 0] <= low) & (high <= held[:, 1])):
             return
-        spare = (high / low) ** 0.25 * np.exp(_MARGIN)
+        share, more = _MARGINS if len(self._cuts) <= _FEW else _WIDE_MARGINS
+        spare = (high / low) ** share * np.exp(more)
         low, high = (
             np.minimum(low / spare, self._covered[:, 0]),
             np.maximum(high * spare, self._covered[:, 1]),
