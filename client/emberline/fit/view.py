@@ -25,6 +25,8 @@ _RUNS = 4
 _COARSEST = 20.0  # km/s
 _FINE_ENOUGH = 2.3  # km/s; a coarse model starts no finer, unless the instrument cannot be sampled on it
 _POINTS_A_DEVIATION, _FEWEST_A_DEVIATION = 2.0, 0.55  # of the instrument's Gaussian
+_RESOLVING = 4.6  # km/s; a longer step misses lines at random, and so needs more points to a pixel
+_POINTS_UNRESOLVED = 10.0  # to a deviation
 _POINTS_A_BAND, _FEWEST_A_BAND = 32.0, 8.0
 _POINTS_A_SAMPLE, _FEWEST_A_SAMPLE = 16.0, 4.0  # to each point of a ready-made table
 
@@ -82,8 +84,9 @@ class View:
         )
         finest = np.maximum(deviation, band).min()
         exact = np.maximum(deviation / _POINTS_A_DEVIATION, band / _FEWEST_A_BAND).min()
+        ample = np.clip(_RESOLVING, deviation / _POINTS_UNRESOLVED, deviation / _POINTS_A_DEVIATION)
         coarsest = np.maximum(
-            np.clip(_FINE_ENOUGH, deviation / _POINTS_A_DEVIATION, deviation / _FEWEST_A_DEVIATION),
+            np.clip(_FINE_ENOUGH, ample, deviation / _FEWEST_A_DEVIATION),
             np.clip(_FINE_ENOUGH, band / _POINTS_A_BAND, band / _FEWEST_A_BAND),
         ).min()
         velocities = np.concatenate([each.velocities for each in channels])

@@ -22,6 +22,7 @@ from emberline_core.progress import Progress
 NEGLIGIBLE = 0.1
 POOR = 0.35  # measured on so few draws, this keeps the true spread under 0.5
 _HOPELESS = 1.5  # at a Gaussian's draws, which overstate it; under this the posterior's own decide
+_ROUGH = 0.5  # mean square of the error with no anchor, in units of the noise
 LEAST_EFFECTIVE = 0.5  # share of the draws
 _GLANCE = 32  # draws, which suffice if they show half of what is negligible
 _PROBE = 96
@@ -54,6 +55,24 @@ class Correction:
         """How many draws `review` should have."""
         return max(_PROBE, 3 * (len(self.target.anchor.gain) + 1))
 
+    def is_rough(self, peak: Peak) -> bool:
+        """Whether the model that a search found this peak with errs by about as much as the data do.
+
+        Such a search prefers weak lines, which are sampled better, and no anchor leads back from there.
+        """
+        if not self.is_needed or self._refinements >= _MOST_REFINEMENTS:
+            return False
+        self._report("Comparing with the exact model", 0, None)
+        looks = self._look(np.array([peak.position, *self._around(peak)]))
+        coarse, exact = looks[0].anchored, self._exact(looks)[0]
+        before, after = (self.target.given(each, peak.position)[2] for each in (coarse, exact))
+        return bool(np.mean((after - before) * (exact - coarse)) > _ROUGH)
+
+    def _around(self, peak: Peak) -> Floats:
+        """Positions that tell the exact model at once how far its tables must reach."""
+        white = 2 * np.random.default_rng([self._seed, 7]).standard_normal((4, self.target.size))
+        return self._allowed(peak.position + np.r_[white, -white] @ peak.scale.T, peak)
+
     def settle(
         self, peaks: list[Peak], prior_spread: Floats, most: float = _HOPELESS
     ) -> tuple[list[Peak], Frame]:
@@ -85,9 +104,7 @@ class Correction:
 
     def _weigh_rivals(self, peaks: list[Peak], prior_spread: Floats) -> list[Peak]:
         """Each peak that may matter, under an anchor of its own. The heaviest's stays."""
-        white = 2 * np.random.default_rng([self._seed, 7]).standard_normal((4, self.target.size))
-        around = self._allowed(peaks[0].position + np.r_[white, -white] @ peaks[0].scale.T, peaks[0])
-        found = [self._centre(peaks[0], prior_spread, around)]
+        found = [self._centre(peaks[0], prior_spread)]
         doubt = 2 * abs(found[0][0].log_mass - peaks[0].log_mass) + 3 - np.log(LEAST_SHARE)
         for rival in peaks[1 : 1 + _MOST_RIVALS]:
             if rival.log_mass > peaks[0].log_mass - doubt:
@@ -99,13 +116,10 @@ class Correction:
         least, lowest = found[0][0].log_mass + np.log(LEAST_SHARE), min(peak.energy for peak, _ in found)
         return [peak for peak, _ in found if peak.log_mass >= least or peak.energy == lowest]
 
-    def _centre(self, peak: Peak, prior_spread: Floats, around: Any = ()) -> tuple[Peak, Anchor]:
-        """Anchor in value alone, and follow the peak until it stays.
-
-        The positions `around` it tell the exact model at once how far its tables must reach.
-        """
+    def _centre(self, peak: Peak, prior_spread: Floats) -> tuple[Peak, Anchor]:
+        """Anchor in value alone, and follow the peak until it stays."""
         for _ in range(_MOST_PASSES):
-            looks, around = self._look(np.array([peak.position, *around])), ()
+            looks = self._look(peak.position[None])
             ratios = self._ratios(looks, self._exact(looks))
             self.target.anchor_to(Anchor.constant(ratios[0], len(looks[0].features)))
             old, peak = peak, self.follow(peak, prior_spread)

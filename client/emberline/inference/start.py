@@ -60,10 +60,15 @@ class Start:
         return self.correction is not None and self.correction.is_needed
 
     def peaks(self, known: Sequence[Peak] = ()) -> list[Peak]:
-        self.search.doubt = _COARSE_DOUBT * self.is_coarse
-        peaks = self.search.everywhere(self.settings.starts, self.report, known, self._near)
-        self.search.doubt = 0.0
-        return peaks
+        """While the model is too rough to search with, its step is halved and the search starts again."""
+        while True:
+            self.search.doubt = _COARSE_DOUBT * self.is_coarse
+            peaks = self.search.everywhere(self.settings.starts, self.report, known, self._near)
+            self.search.doubt = 0.0
+            if not (self.correction and self.correction.is_rough(peaks[0])):
+                return peaks
+            self.correction.refine()
+            known = ()
 
     def begin(self, peaks: list[Peak]) -> Run:
         """Start each chain at its own draw from the first frame, drawn in if that is far too poor."""
