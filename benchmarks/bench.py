@@ -134,7 +134,6 @@ class Bench:
         verdict = "converged" if summary["converged"] else "NOT CONVERGED"
         kept = "timings", "warnings", "divergences", "self_check", "coarse"
         figures |= {"gradients": summary["gradient_evaluations"], "verdict": verdict}
-        figures["held"] = figures["seconds"] - summary.get("timings", {}).get("later_opacities", 0)
         points = {name: [x["q05"], x["median"], x["q95"]] for name, x in summary["parameters"].items()}
         return figures | {key: summary.get(key) for key in kept} | {"posterior": points}
 

@@ -13,7 +13,7 @@ from support.releases import RELEASE, first_release
 
 ACCURACY = 2e-4  # of the default spectrum
 _FIT = "{seconds:.0f} s, {gradients:,} gradients, {peak:.2f} GB; {verdict}"
-HELD = _FIT.replace("{seconds:.0f} s", "{held:.0f} s, and {timings[later_opacities]:.0f} s for fine tiles")
+HELD = _FIT.replace("{seconds:.0f} s", "{seconds:.0f} s, of which {timings[later_opacities]:.0f} s for fine tiles")
 # The absent gases' truth lies outside their priors.
 POINT = TRUTH | {"log10_mmr_CO2": -9.0, "log10_mmr_HCN": -9.0, "jitter": 0.01}
 
@@ -73,14 +73,14 @@ def compiling(bench):
 
 @row(YARDSTICKS + HELD)
 def band(bench):
-    return in_yardsticks(bench, bench.fit(held(bench, "band"), "retrieve", bench.inputs.band()), "held")
+    return in_yardsticks(bench, bench.fit(held(bench, "band"), "retrieve", bench.inputs.band()))
 
 
 @row("{ratio:.2f} times: " + HELD)
 def correlated(bench):
-    before, store = bench.figures("band"), bench.copy(bench.work / "band", "correlated")
+    before, store = bench.figures("band"), held(bench, "correlated")
     figures = bench.fit(store, "retrieve", bench.inputs.band(correlated=True))
-    return figures | {"ratio": figures["held"] / before["held"]}
+    return figures | {"ratio": figures["seconds"] / before["seconds"]}
 
 
 @row(
@@ -94,7 +94,7 @@ def wide(bench):
     figures["spread"], figures["checked"] = (
         (figures[key] or {}).get("spread", np.nan) for key in ("coarse", "self_check")
     )
-    return figures | {"ratio": figures["held"] / bench.figures("band")["held"]}
+    return figures | {"ratio": figures["seconds"] / bench.figures("band")["seconds"]}
 
 
 @row(

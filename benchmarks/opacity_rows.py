@@ -37,12 +37,12 @@ def yardstick(bench):
     return {"exojax": 1e3 * theirs, "ours": 1e3 * ours, "ratio": theirs / ours, "difference": difference}
 
 
-def in_yardsticks(bench, figures, key="seconds"):
+def in_yardsticks(bench, figures):
     """By a yardstick that is timed now, as a machine's speed wanders."""
     side = bench.peer("exojax", "case1", bench.inputs.case1())
     (seconds,) = take_turns(side)
     side.stop()
-    return figures | {"yardsticks": figures[key] / seconds, "yardstick": 1e3 * seconds}
+    return figures | {"yardsticks": figures["seconds"] / seconds, "yardstick": 1e3 * seconds}
 
 
 @row(

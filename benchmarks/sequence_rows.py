@@ -72,7 +72,7 @@ def igrins(bench):
     config, store = night(bench.inputs), bench.empty("igrins")
     figures = {"tables": bench.command(store, "prepare", config)} | bench.fit(store, "retrieve", config)
     inside = sum(figures["posterior"][x][0] < y < figures["posterior"][x][2] for x, y in TRUTH.items())
-    return figures | {"inside": inside, "ratio": figures["held"] / bench.figures("band")["held"]}
+    return figures | {"inside": inside, "ratio": figures["seconds"] / bench.figures("band")["seconds"]}
 
 
 @row("{few:.0f}, {some:.0f} and {many:.0f} ms of CPU for 40, 80 and 160 frames")

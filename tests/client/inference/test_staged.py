@@ -31,11 +31,12 @@ DATA = 1 + ERROR * (np.array([*MEAN, 1.0]) @ PATTERNS)
 class Linear:
     """Exactly, x is a unit Gaussian about MEAN. The coarse model errs in value, in slope and by a `bend`.
 
-    With a step of 2, that would move x[0] by 8 sigma. No linear anchor removes the bend.
+    With a step of 2, that would move x[0] by `shift` sigma. No linear anchor removes the bend.
     """
 
     step: float = 2.0
     bend: float = 0.0
+    shift: float = 3.0
     noise_sites = frozenset({"unused"})
 
     @property
@@ -50,7 +51,7 @@ class Linear:
         x, wrong = values["x"], 0 if self.is_exact else self.step / 2
         bent = self.bend * wrong * jnp.tanh((x[0] - MEAN[0]) ** 2 / 8) * 8
         return 1 + ERROR * jnp.dot(
-            jnp.array([x[0] + 8 * wrong, x[1] * (1 + wrong / 4), bent]), PATTERNS, precision="highest"
+            jnp.array([x[0] + self.shift * wrong, x[1] * (1 + wrong / 4), bent]), PATTERNS, precision="highest"
         )
 
     def score(self, pixels, values):
@@ -113,6 +114,13 @@ def test_a_step_that_is_too_coarse_is_refined(method):
     assert posterior._correction["step"] < 2
     assert posterior._correction["spread"] <= 0.5
     assert_exact(posterior, 0.1 if method is sample_staged else 0.5)
+
+
+def test_a_model_that_errs_as_much_as_the_data_is_refined_before_its_peak_is_believed():
+    """An error of 12 deviations among 40 pixels has a mean square of 3.6, and then of 0.9 and 0.2."""
+    posterior = laplace_staged(Linear(shift=12))
+    assert posterior._correction["step"] == 0.5
+    assert_exact(posterior, 0.2)
 
 
 @long
