@@ -13,7 +13,9 @@ from support.releases import RELEASE, first_release
 
 ACCURACY = 2e-4  # of the default spectrum
 _FIT = "{seconds:.0f} s, {gradients:,} gradients, {peak:.2f} GB; {verdict}"
-HELD = _FIT.replace("{seconds:.0f} s", "{seconds:.0f} s, of which {timings[later_opacities]:.0f} s for fine tiles")
+HELD = _FIT.replace(
+    "{seconds:.0f} s", "{seconds:.0f} s, of which {timings[later_opacities]:.0f} s for fine tiles"
+)
 # The absent gases' truth lies outside their priors.
 POINT = TRUTH | {"log10_mmr_CO2": -9.0, "log10_mmr_HCN": -9.0, "jitter": 0.01}
 

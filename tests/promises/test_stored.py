@@ -14,6 +14,10 @@ import xarray
 
 import emberline as el
 from emberline.inference.run import Run
+from emberline.observation.nights import read_nights
+from emberline.spectra import DataSection
+from emberline.spectra.sequence_section import SequenceSection
+from emberline_core.packing import unpack
 from emberline_core.requests import TableRequest
 from emberline_server.api.tokens import Tokens
 from emberline_server.jobs.ledger import Ledger
@@ -23,9 +27,13 @@ from support.stored import numbers, toy_model
 pytestmark = pytest.mark.filterwarnings("ignore::emberline_core.errors.EmberlineWarning")
 
 
-@pytest.fixture(params=sorted(Path(__file__).with_name("stored").glob("*.zip")), ids=lambda path: path.stem)
+ARCHIVES = Path(__file__).with_name("stored")
+RELEASES = sorted(path.stem for path in ARCHIVES.glob("*.zip"))
+
+
+@pytest.fixture(params=RELEASES)
 def stored(request, tmp_path):
-    shutil.unpack_archive(request.param, tmp_path)
+    shutil.unpack_archive(ARCHIVES / f"{request.param}.zip", tmp_path)
     return tmp_path
 
 
@@ -74,6 +82,7 @@ def test_stores_and_caches_give_the_same_numbers(stored, ask):
         np.testing.assert_allclose(found[name], values, rtol=1e-4, err_msg=name)
 
 
+@pytest.mark.parametrize("stored", ["0.1.0"], indirect=True)
 def test_what_the_cache_kept_from_before_a_correction_is_not_passed_off_as_right(stored):
     with pytest.warns(el.EmberlineWarning, match="made by Emberline 0.1"):
         ask_the_cache(stored)
@@ -85,8 +94,23 @@ def test_every_job_leads_to_a_sound_product_and_the_token_is_valid(stored):
     }
     with closing(Ledger(stored / "server/jobs.sqlite")) as ledger:
         kinds = {products[job.product] for job in ledger.page(100)}
-    assert kinds == {"lines", "partition-functions", "cross-sections", "table", "cia"}
+    assert kinds - {"table", "tiles"} == {"lines", "partition-functions", "cross-sections", "cia"}
+    assert len(kinds) == 5
     assert check_the_token(stored) == ("example", "operator")
+
+
+def test_this_version_has_an_archive():
+    assert el.__version__ in RELEASES
+
+
+@pytest.mark.parametrize("stored", RELEASES[1:], indirect=True)
+def test_the_library_and_simulated_frames_open(stored):
+    packed = [x for kind in ("tiles/*/*_*", "condensed/*") for x in stored.glob(f"server/library/{kind}")]
+    assert len(packed) > 1
+    assert all(unpack(each.read_bytes()) for each in packed)
+    (frames,) = read_nights(DataSection(path=stored / "frames.npz"), SequenceSection())
+    assert frames.is_simulated
+    assert [each.flux.shape for each in frames.orders] == [(6, 40)] * 2
 
 
 def test_results_open(stored):
@@ -148,6 +172,7 @@ def test_a_newer_ledger_and_checkpoint_are_refused_untouched(stored):
     assert contents(before) == before
 
 
+@pytest.mark.parametrize("stored", ["0.1.0"], indirect=True)
 def test_a_table_asked_for_with_a_later_versions_key_is_passed_over(stored):
     (path,) = stored.glob("server/index/*/*/*.json")
     fields = json.loads(path.read_text())["request"]

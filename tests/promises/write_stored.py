@@ -16,9 +16,11 @@ from pathlib import Path
 import jax
 
 import emberline as el
+from emberline.spectra.frames import write_frames
 from emberline_server.api.tokens import Tokens
 from support.fits import EASY, flags, write_small
 from support.processes import emberline
+from support.sequences import PHASES, night
 from support.servers import Server
 from support.sites import Site
 from support.stored import numbers, toy_model
@@ -71,4 +73,5 @@ if __name__ == "__main__":
         scratch.mkdir()
         (folder / "expected.json").write_text(json.dumps(write_homes(folder, scratch)))
         write_results(folder, scratch)
+        write_frames(folder / "frames.npz", [night(PHASES[:6], pixels=40)])
         print(shutil.make_archive(str(Path(__file__).with_name("stored") / el.__version__), "zip", folder))

@@ -45,6 +45,7 @@ def test_tables_for_the_draws_alone_give_the_spectra_of_those_for_the_whole_prio
         np.testing.assert_allclose(exact(DRAWS[2:]), expected[2:], rtol=2e-5)
 
 
+@pytest.mark.validation
 def test_coarse_data_get_sparser_tables_and_keep_the_tolerance(small, retrieval):
     def asked(fit):
         return fit.need.table_options("CO", fit.views[0].element.min())["tolerance"]

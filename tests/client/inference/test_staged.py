@@ -51,7 +51,9 @@ class Linear:
         x, wrong = values["x"], 0 if self.is_exact else self.step / 2
         bent = self.bend * wrong * jnp.tanh((x[0] - MEAN[0]) ** 2 / 8) * 8
         return 1 + ERROR * jnp.dot(
-            jnp.array([x[0] + self.shift * wrong, x[1] * (1 + wrong / 4), bent]), PATTERNS, precision="highest"
+            jnp.array([x[0] + self.shift * wrong, x[1] * (1 + wrong / 4), bent]),
+            PATTERNS,
+            precision="highest",
         )
 
     def score(self, pixels, values):

@@ -51,6 +51,7 @@ def test_work_that_cannot_be_sent_is_done_here():
     assert sorted(done) == [0, 1, 2, 3]
 
 
+@pytest.mark.validation
 def test_a_table_is_the_same_bit_for_bit(tmp_path, monkeypatch):
     def values(service):
         options = {"pressures": [1.0], "temperature_range": (1000, 1200), "cutoff": 3}
