@@ -59,7 +59,7 @@ class _Helper:
         if self._has_failed or not self._lock.acquire(blocking=False):
             return False
         try:
-            message = pickle.dumps((function, piece))
+            message = b"." + pickle.dumps((function, piece))
             if self._process is None or self._process.poll() is not None:
                 self._start()
             self._process.stdin.write(message)
@@ -98,7 +98,7 @@ def _help() -> None:
     while True:
         (timer := threading.Timer(_IDLE, os._exit, [0])).daemon = True
         timer.start()
-        sys.stdin.buffer.peek(1)
+        sys.stdin.buffer.read(1)  # unpickling may import, which is no idle time
         timer.cancel()
         function, piece = pickle.load(sys.stdin.buffer)
         function(piece)
