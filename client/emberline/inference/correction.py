@@ -21,7 +21,7 @@ from emberline_core.progress import Progress
 # Standard deviations of the log-weights. Left unweighted, no mean is off by more sigmas than this.
 NEGLIGIBLE = 0.1
 POOR = 0.35  # measured on so few draws, this keeps the true spread under 0.5
-_HOPELESS = 1.5  # at a Gaussian's draws, which overstate it; under this the posterior's own decide
+_HOPELESS = 5.0  # at a Gaussian's draws, which overstate it; under this the posterior's own decide
 _ROUGH = 0.5  # mean square of the error with no anchor, in units of the noise
 LEAST_EFFECTIVE = 0.5  # share of the draws
 _GLANCE = 32  # draws, which suffice if they show half of what is negligible
